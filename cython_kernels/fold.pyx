@@ -1,0 +1,14 @@
+"""Add up the rows of work items, strictly in order."""
+
+from row cimport ROW_WIDTH, add_row
+
+WIDTH = ROW_WIDTH
+
+
+def fold(double[::1] total, const double[:, ::1] rows):
+    """Add `rows` to `total` one by one, so that no way of cutting them up changes a bit."""
+    cdef Py_ssize_t item
+    if total.shape[0] != ROW_WIDTH or rows.shape[1] != ROW_WIDTH:
+        raise ValueError(f"a row has {ROW_WIDTH} entries")
+    for item in range(rows.shape[0]):
+        add_row(&total[0], &rows[item, 0])

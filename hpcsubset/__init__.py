@@ -1,0 +1,1 @@
+"""Lattice QCD at nonzero chemical potential by centre subsets."""

@@ -1,0 +1,1 @@
+"""Errors, tables and plots of finished or running chains."""

@@ -1,0 +1,67 @@
+"""The interface of every engine, and the sum over a whole subset in one process."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+from hpcsubset.engines import instruction_sets
+from hpcsubset.engines.sums import Canonical, Rows, Sums, empty_total, fold
+from hpcsubset.errors import InputError
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links
+
+MAX_GROUPS = 39  # 3^39 members is the most that a 64-bit counter holds
+_ITEMS_AT_ONCE = 64
+
+
+class Engine(ABC):
+    """Cuts the subsets of one model into work items, and sums any range of them.
+
+    The items depend on the model alone, and an item's row does not depend on which others were
+    summed before it. An item takes about a second at most, so that a job can stop between two.
+    """
+
+    name: ClassVar[str]
+    visits_members: ClassVar[bool] = True
+    items: int
+
+    def __init__(self, model: Model, isa: str | None = None) -> None:
+        if reason := self.objection(model):
+            raise InputError(f"the {self.name} engine {reason}")
+        self.model = model
+        self.isa = instruction_sets.choose(isa)
+
+    @classmethod
+    def objection(cls, model: Model) -> str | None:
+        """Why this engine cannot sum `model`, as the rest of a sentence. Allocates nothing."""
+        if model.group_count > MAX_GROUPS:
+            return (
+                f"would visit 3^{model.group_count} members, past the limit of 3^{MAX_GROUPS}: "
+                "take a smaller subset or lattice"
+            )
+        return None
+
+    @abstractmethod
+    def load(self, links: Links, observables: bool) -> None:
+        """Take a copy of the field whose subset `sum_items` is to sum."""
+
+    @abstractmethod
+    def sum_items(self, first: int, stop: int) -> Rows:
+        """Shape (stop - first, WIDTH): what each of these items adds to the subset's means."""
+
+    def canonical(self, links: Links) -> Canonical | None:
+        """The canonical weights, from an engine that has them without a Fourier transform."""
+        return None
+
+
+Summation = Callable[[Engine, Links, bool], Sums]
+"""Sums every item of (engine, links, observables), alone or with the help of other ranks."""
+
+
+def sum_alone(engine: Engine, links: Links, observables: bool) -> Sums:
+    """The `Summation` of a single process."""
+    engine.load(links, observables)
+    total = empty_total()
+    for first in range(0, engine.items, _ITEMS_AT_ONCE):
+        fold(total, engine.sum_items(first, min(first + _ITEMS_AT_ONCE, engine.items)))
+    return Sums.from_row(total)

@@ -1,0 +1,6 @@
+import numpy as np
+from numpy.typing import NDArray
+
+WIDTH: int
+
+def fold(total: NDArray[np.float64], rows: NDArray[np.float64]) -> None: ...

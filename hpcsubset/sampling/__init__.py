@@ -1,0 +1,1 @@
+"""Proposals, the Metropolis chain and its measurements. No MPI and no files."""

@@ -1,0 +1,31 @@
+"""How a chain samples and what it measures."""
+
+from dataclasses import dataclass
+
+from hpcsubset.errors import InputError
+
+ENSEMBLES = ("subset", "phase-quenched")
+PROPOSALS = ("auto", "phase-quenched", "plain", "sweep")
+
+
+@dataclass(frozen=True)
+class ChainOptions:
+    """Together with the model, the engine, the start and the stream, these fix a chain."""
+
+    ensemble: str = "subset"
+    proposal: str = "auto"  # the strip engine's own sweep there, and phase-quenched elsewhere
+    warmup: int = 100  # steps that tune the proposal and are not measured
+    updates: int = 0  # link updates in one proposal; 0 leaves the number to the proposal
+    canonical: bool = False
+    susceptibility: bool = False
+
+    def __post_init__(self) -> None:
+        for name, value, known in (
+            ("ensemble", self.ensemble, ENSEMBLES),
+            ("proposal", self.proposal, PROPOSALS),
+        ):
+            if value not in known:
+                raise InputError(f"unknown {name} {value!r}: use one of {', '.join(known)}")
+        for name, count in (("warmup", self.warmup), ("updates", self.updates)):
+            if count < 0:
+                raise InputError(f"{name} must be 0 or more, not {count}")

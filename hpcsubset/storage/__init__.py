@@ -1,0 +1,1 @@
+"""Run files and gauge files. The only user of h5py."""

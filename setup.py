@@ -1,0 +1,65 @@
+"""Build the kernels of cython_kernels/ into the package hpcsubset.kernels.
+
+HPCSUBSET_CHECKED=1 in the environment restores bounds checks.
+"""
+
+import os
+import platform
+from pathlib import Path
+
+import numpy
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+KERNELS = Path("cython_kernels")
+CHECKED = os.environ.get("HPCSUBSET_CHECKED") == "1"
+
+# A kernel whose name ends in one of these is built for that instruction set, and is imported only
+# on a CPU that has it. Everything else runs on any CPU: there is no -march=native.
+X86_FLAGS = {
+    "avx2": ["-mavx2", "-mfma"],
+    "avx512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"],
+}
+IS_X86 = platform.machine().lower() in {"x86_64", "amd64"}
+
+
+def instruction_set(source: Path) -> str:
+    return source.stem.rpartition("_")[2]
+
+
+def extension(source: Path) -> Extension:
+    flags = ["-O3", "-g0", "-fno-math-errno", *X86_FLAGS.get(instruction_set(source), [])]
+    headers: list[Path] = []
+    if "language = c++" in source.read_text():
+        flags += ["-std=c++17", "-ffp-contract=fast", "-fvisibility-inlines-hidden"]
+        flags += ["-D_GLIBCXX_ASSERTIONS"] if CHECKED else []
+        headers = sorted(KERNELS.glob(f"{source.stem.partition('_')[0]}/*.hpp"))
+    return Extension(
+        f"hpcsubset.kernels.{source.stem}",
+        [str(source)],
+        depends=[str(header) for header in headers],
+        include_dirs=[str(KERNELS), numpy.get_include()],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION"), ("CYTHON_CCOMPLEX", "0")],
+        extra_compile_args=flags,
+    )
+
+
+setup(
+    ext_modules=cythonize(
+        [
+            extension(source)
+            for source in sorted(KERNELS.glob("*.pyx"))
+            if IS_X86 or instruction_set(source) not in X86_FLAGS
+        ],
+        build_dir="build/checked" if CHECKED else "build/cython",
+        include_path=[str(KERNELS)],
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    ),
+    options={"build_ext": {"parallel": min(4, os.cpu_count() or 1)}},
+)

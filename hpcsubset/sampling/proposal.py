@@ -1,0 +1,37 @@
+"""What a chain asks of a proposal."""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsubset.physics.su3 import Links
+
+
+class Proposal(Protocol):
+    """A random move of the links that leaves a known distribution unchanged.
+
+    The chain corrects for the gap between that distribution and its ensemble by an accept step,
+    for which the move must be reversible. Where there is no gap, it keeps every move.
+    """
+
+    preserves: str
+    """The distribution: "haar", "phase-quenched" (|w|) or "subset" (|Re sigma|)."""
+
+    tuning: NDArray[np.float64]
+    """All that one move hands on to the next. The chain saves it, and restores it in place."""
+
+    def move(self, links: Links, rng: np.random.Generator) -> float:
+        """Change `links` in place, and return the share of link updates that were kept.
+
+        Must lead away from links whose weight is zero.
+        """
+        ...
+
+    def tune(self, acceptance: float) -> None:
+        """Adapt `tuning`. Called after each move of the warm-up, and never later.
+
+        `acceptance` is what `move` returned or, if it preserves "haar", the probability with which
+        the chain accepted the move.
+        """
+        ...

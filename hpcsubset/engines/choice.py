@@ -1,0 +1,45 @@
+"""Which engine sums a model: the one asked for, or the one that a fixed rule picks."""
+
+from hpcsubset.engines.base import Engine
+from hpcsubset.engines.lu import LuEngine
+from hpcsubset.engines.rank6 import Rank6Engine
+from hpcsubset.errors import InputError
+from hpcsubset.physics.model import Model
+
+ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (LuEngine, Rank6Engine)}
+
+_MOST_GROUPS_BEFORE_STRIP = 13
+
+
+def choose_engine(model: Model, name: str = "auto", *, needs_abs_mean: bool = False) -> str:
+    """The name of an engine that can sum `model`. No timing enters, and nothing is allocated."""
+    name = str(name).strip().lower()
+    if name != "auto" and name not in ENGINES:
+        raise InputError(f"unknown engine {name!r}: use auto, {', '.join(ENGINES)}")
+    candidates = _preferences(model) if name == "auto" else [name]
+    candidates = [candidate for candidate in candidates if candidate in ENGINES]
+    for candidate in candidates:
+        if not (reason := _objection(ENGINES[candidate], model, needs_abs_mean)):
+            return candidate
+    subject = f"no engine reaches this: {candidate}" if name == "auto" else f"the {name} engine"
+    raise InputError(f"{subject} {reason}")
+
+
+def make_engine(
+    model: Model, name: str = "auto", isa: str | None = None, *, needs_abs_mean: bool = False
+) -> Engine:
+    """The engine that `choose_engine` names, ready to sum."""
+    return ENGINES[choose_engine(model, name, needs_abs_mean=needs_abs_mean)](model, isa)
+
+
+def _preferences(model: Model) -> list[str]:
+    if model.subset in ("none", "collective"):  # no two members are one link apart
+        return ["lu"]
+    strip = ["strip"] if model.group_count > _MOST_GROUPS_BEFORE_STRIP else []
+    return [*strip, "tree", "rank6"]
+
+
+def _objection(engine: type[Engine], model: Model, needs_abs_mean: bool) -> str | None:
+    if needs_abs_mean and not engine.visits_members:
+        return "visits no members, so it has no mean of |w|, which is needed here: use another"
+    return engine.objection(model)

@@ -1,0 +1,48 @@
+"""The reference engine: a pivoted LU of each member."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from hpcsubset.engines import dense
+from hpcsubset.engines.base import Engine
+from hpcsubset.engines.sums import Rows
+from hpcsubset.kernels.members import LuSum
+from hpcsubset.physics.gauge import plaquette_links
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links
+
+_ITEM_COST = 2**22  # complex multiply-adds: a few milliseconds
+
+
+class LuEngine(Engine):
+    """Sums any subset of any model. A work item is a run of consecutive members."""
+
+    name = "lu"
+    kernel: ClassVar[type[LuSum]] = LuSum
+
+    def __init__(self, model: Model, isa: str | None = None) -> None:
+        super().__init__(model, isa)
+        item_members = 1
+        while item_members < model.members and self.cost(3 * item_members) <= _ITEM_COST:
+            item_members *= 3
+        self.items = model.members // item_members
+        groups = np.array(model.groups or np.empty((0, 1)), np.int32)
+        self._sum = self.kernel(
+            model, dense.DenseDirac(model), groups, plaquette_links(model.lattice), item_members
+        )
+
+    @classmethod
+    def objection(cls, model: Model) -> str | None:
+        return dense.size_objection(model) or super().objection(model)
+
+    def cost(self, members: int) -> int:
+        """Roughly, the complex multiply-adds for so many consecutive members."""
+        halves, size = dense.shape(self.model)
+        return members * halves * (size**3 // 3 + 20 * size**2)
+
+    def load(self, links: Links, observables: bool) -> None:
+        self._sum.load(links, observables)
+
+    def sum_items(self, first: int, stop: int) -> Rows:
+        return self._sum.sum_items(first, stop)

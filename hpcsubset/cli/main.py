@@ -1,0 +1,127 @@
+"""The frame around every command: which one runs, on which ranks, and its exit code."""
+
+import importlib
+import os
+import signal
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from hpcsubset.cli.output import is_first_rank, note
+from hpcsubset.cli.parser import Parser
+from hpcsubset.errors import InputError
+from hpcsubset.jobs import values
+from hpcsubset.parallel import launcher, threads
+from hpcsubset.parallel.world import SharedError, abort_on_error, world
+from hpcsubset.version import VERSION
+
+FAILURE = 1
+BAD_INPUT = 2
+
+_DESCRIPTION = "Lattice QCD at nonzero chemical potential by centre subsets."
+_SECONDS_TO_SPEAK = 1.0
+
+
+class Command(NamedTuple):
+    """Its module, cli/<name>.py, has `add_arguments(parser)` and `execute(arguments) -> int`."""
+
+    summary: str
+    # together: on all ranks of one MPI job. first: on rank 0 alone, without MPI.
+    # unchecked: on every process, even where the launcher does not fit the library.
+    ranks: Literal["together", "first", "unchecked"] = "together"
+
+
+COMMANDS = {
+    "run": Command("sample subsets by Monte Carlo, into a run file"),
+    "analyze": Command("observables and their errors, from run files", "first"),
+    "weight": Command("the weight of one link field's subset"),
+    "exact": Command("exact results at beta = 0", "first"),
+    "reproduce": Command("the paper's table and figures"),
+    "search": Command("look for link fields of negative weight"),
+    "bench": Command("time the engines on this machine"),
+    "doctor": Command("check the installation, and say how to mend it", "unchecked"),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        with _first_rank_prints():
+            code = _dispatch(sys.argv[1:] if argv is None else argv)
+        sys.stdout.flush()
+    except (InputError, SharedError) as error:
+        note(f"error: {' '.join(str(error).splitlines())}")
+        if not is_first_rank():
+            time.sleep(_SECONDS_TO_SPEAK)  # a launcher kills rank 0 as soon as another has failed
+        return BAD_INPUT if isinstance(error, InputError) else FAILURE
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
+        return 128 + signal.SIGPIPE
+    return code
+
+
+def _dispatch(words: Sequence[str]) -> int:
+    if not words:
+        raise InputError(f"name a command: {', '.join(COMMANDS)} (see hpcsubset --help)")
+    name = words[0].lower().replace("analyse", "analyze")
+    if name == "--version":
+        print(f"hpcsubset {VERSION}")
+        return 0
+    if name in ("--help", "-h"):
+        print(_overview())
+        return 0
+    if name not in COMMANDS:
+        nearest = values.suggestion(name, [*COMMANDS, "--help", "--version"])
+        raise InputError(f"unknown command {words[0]!r}: {nearest} (see hpcsubset --help)")
+    return _run_command(name, words[1:])
+
+
+def _run_command(name: str, words: Sequence[str]) -> int:
+    ranks = COMMANDS[name].ranks
+    if ranks == "first" and not is_first_rank():
+        return 0
+    if ranks == "together" and "numpy" not in sys.modules and not threads.user_choice():
+        # Loading BLAS starts a thread a core, which a node full of ranks may not be allowed.
+        os.environ["OMP_NUM_THREADS"] = "1"
+    module = importlib.import_module(f"hpcsubset.cli.{name}")
+    parser = Parser(f"hpcsubset {name}", module.__doc__)
+    module.add_arguments(parser)
+    try:
+        arguments = parser.read(words)
+    except SystemExit:  # argparse has printed the help
+        return 0
+    execute: Callable[[Namespace], int] = module.execute
+    if ranks != "together":
+        return execute(arguments)
+    world()
+    launcher.refuse_copies()
+    with abort_on_error(), threads.single_threaded(), _first_rank_prints():
+        return execute(arguments)
+
+
+@contextmanager
+def _first_rank_prints() -> Iterator[None]:
+    if is_first_rank():
+        yield
+    else:
+        with Path(os.devnull).open("w") as nowhere, redirect_stdout(nowhere):
+            yield
+
+
+def _overview() -> str:
+    commands = [f"  {name:<11}{command.summary}" for name, command in COMMANDS.items()]
+    return "\n".join(
+        [
+            "usage: [mpirun -n N] hpcsubset COMMAND [flags]",
+            "       hpcsubset COMMAND --help",
+            "       hpcsubset --version",
+            f"\n{_DESCRIPTION}\n\ncommands:",
+            *commands,
+            "\nexit codes: 0 finished, 2 bad input, 75 stopped with a checkpoint, other: a failure",
+        ]
+    )

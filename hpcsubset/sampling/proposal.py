@@ -1,11 +1,14 @@
 """What a chain asks of a proposal."""
 
+import math
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.physics.su3 import Links
+
+TARGET_ACCEPTANCE = 0.3
 
 
 class Proposal(Protocol):
@@ -35,3 +38,8 @@ class Proposal(Protocol):
         the chain accepted the move.
         """
         ...
+
+
+def adapted_step(step: float, acceptance: float, gain: float = 2.0) -> float:
+    """A step size, at most 1, whose acceptance is closer to the best one."""
+    return min(1.0, step * math.exp(gain * (acceptance - TARGET_ACCEPTANCE)))

@@ -1,0 +1,72 @@
+"""One subset's row of the history. docs/sampling.md describes the columns."""
+
+import math
+
+import numpy as np
+
+from hpcsubset.engines.base import Engine, Summation
+from hpcsubset.engines.sums import Sums
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links
+from hpcsubset.sampling.options import ChainOptions
+
+Row = tuple[float, ...]
+
+STEP_COLUMNS = ("accepted", "repairs", "drift")  # of the step itself, not of the subset it kept
+
+
+def columns(model: Model, options: ChainOptions) -> tuple[str, ...]:
+    """The names of the numbers in a row. An observable is <column> / <sign>."""
+    names = [*STEP_COLUMNS, "sign", "ratio", "log_weight", "rounding", "density", "condensate"]
+    names += ["polyakov", "anti_polyakov"]
+    if model.lattice.plaquette_count:
+        names.append("plaquette")
+    if options.susceptibility:
+        names.append("mass_curvature")
+    if options.canonical:
+        top = 3 * model.flavours * model.lattice.spatial_volume
+        quark_numbers = range(-top, top + 1, 1 if model.subset == "none" else 3)
+        names += [f"canonical_{kind}q{q}" for kind in ("", "bound_") for q in quark_numbers]
+    return tuple(names)
+
+
+class Meter:
+    """Turns a subset's sums into the columns that follow STEP_COLUMNS."""
+
+    def __init__(self, engine: Engine, options: ChainOptions, summation: Summation) -> None:
+        self._engine = engine
+        self._options = options
+        self._summation = summation
+        self._volume = engine.model.lattice.volume
+        self._has_plaquettes = engine.model.lattice.plaquette_count > 0
+
+    def measure(self, links: Links, sums: Sums, norm: float) -> Row:
+        """`sums` include the observables, and `norm` is the sampled weight in their units."""
+        sigma = sums.sigma.real
+        row: Row = (
+            sigma / norm,
+            sigma / sums.abs_mean,
+            math.log(abs(sigma)) + sums.log_scale if sigma else -math.inf,
+            sums.rounding / norm,
+            sums.dsigma_dmu.real / norm / self._volume,
+            sums.dsigma_dm.real / norm / self._volume,
+            sums.polyakov.real / norm,
+            sums.anti_polyakov.real / norm,
+        )
+        if self._has_plaquettes:
+            row += (sums.plaquette.real / norm,)
+        if self._options.susceptibility:
+            from hpcsubset.engines.susceptibility import second_mass_derivative
+            curvature = second_mass_derivative(self._engine, links, self._summation, sums.log_scale)
+            row += (curvature.real / norm / self._volume,)
+        if self._options.canonical:
+            row += self._canonical_shares(links, math.log(norm) + sums.log_scale)
+        return row
+
+    def _canonical_shares(self, links: Links, log_norm: float) -> Row:
+        from hpcsubset.engines.canonical import canonical_weights
+        model = self._engine.model
+        weights = canonical_weights(self._engine, links, self._summation, thorough=False)
+        log_fugacities = weights.quark_numbers * model.mu.real * model.lattice.nt
+        units = np.exp(weights.log_scales + log_fugacities - log_norm)
+        return (*(weights.values.real * units).tolist(), *(weights.bounds * units).tolist())

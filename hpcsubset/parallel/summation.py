@@ -1,0 +1,196 @@
+"""Sum a subset with all ranks of a group: rank 0 leads, and the others serve.
+
+The items go in rounds of contiguous ranges, and rank 0 folds their rows strictly in order. So
+neither the ranks nor the lengths of the rounds change a bit of the result, and a subset in
+progress is just a count of items and a running total.
+"""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+from typing import TypeVar, cast
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from hpcsubset.engines import instruction_sets
+from hpcsubset.engines.base import Engine, Summation, sum_alone
+from hpcsubset.engines.sums import Rows, Sums, empty_total, fold
+from hpcsubset.parallel import signals
+from hpcsubset.parallel.shares import sum_range
+from hpcsubset.parallel.world import Communicator, abort_on_error, wait_until
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links
+
+T = TypeVar("T")
+
+ROUND_SECONDS = 0.5
+MAX_ROUND_ITEMS = 2**18  # 36 MB of rows on rank 0
+WORTH_SHARING = 2e-4  # seconds of work, below which the messages cost more than they save
+_MAX_GROWTH = 128  # of a round over the last one, whose few items may have been cheap ones
+
+_Recipe = tuple[type[Engine], Model, str]
+
+
+class _Order(IntEnum):
+    LEAVE = 0
+    REPORT_SIGNALS = 1
+    BUILD = 2
+    LOAD_AND_SUM = 3
+    SUM = 4
+
+
+def common_instruction_set(communicator: Communicator, forced: str | None = None) -> str:
+    """Collective: the one that all ranks can use, on nodes that may differ."""
+    chosen = communicator.on_each(lambda: instruction_sets.choose(forced))
+    if len(set(chosen)) == 1:
+        return chosen[0]
+    offers = communicator.allgather(instruction_sets.available())
+    usable = [offer[offer.index(name) :] for offer, name in zip(offers, chosen, strict=True)]
+    return next(name for name in usable[0] if all(name in names for names in usable))
+
+
+def lead(communicator: Communicator, task: Callable[[Summation], T], isa: str | None = None) -> T:
+    """Collective: rank 0 calls `task(summation)` while the others serve. All return its result.
+
+    Each engine is summed with its own instruction set on every rank, so the task should build
+    them with `common_instruction_set`. If `isa` is given, all ranks first check that they have it.
+    """
+    if isa is not None:
+        communicator.on_each(lambda: instruction_sets.choose(isa))
+    if communicator.size == 1:
+        return task(sum_alone)
+    with communicator.split(0) as group:
+
+        def lead_task() -> T:
+            with leading(group) as leader:
+                return task(leader.sum)
+
+        if group.rank > 0:
+            serve(group)
+        return group.on_root(lead_task)
+
+
+@contextmanager
+def leading(group: Communicator) -> Iterator["Leader"]:
+    """Rank 0's side of a block during which the other ranks of `group` are in `serve`."""
+    leader = Leader(group)
+    try:
+        yield leader
+    finally:
+        leader.order(_Order.LEAVE)
+
+
+class Leader:
+    """Rank 0 of a group, which may have no other ranks."""
+
+    def __init__(self, group: Communicator) -> None:
+        self._group = group
+        self._recipe: _Recipe | None = None  # of the engine that the others hold
+        self._paces: WeakKeyDictionary[Engine, dict[bool, _Pace]] = WeakKeyDictionary()
+
+    def sum(self, engine: Engine, links: Links, observables: bool) -> Sums:
+        """A `Summation`."""
+        if engine.items == 1:
+            return sum_alone(engine, links, observables)
+        total = empty_total()
+        for _ in self.rounds(engine, links, observables, total):
+            pass
+        return Sums.from_row(total)
+
+    def rounds(
+        self, engine: Engine, links: Links, observables: bool, total: Rows, first: int = 0
+    ) -> Iterator[int]:
+        """Fold the items from `first` on into `total`, and yield the count done after each round."""
+        pace = self._paces.setdefault(engine, {}).setdefault(observables, _Pace())
+        shared = self._group.size > 1 and pace.is_worth_sharing(engine.items - first)
+        ranks = self._group.size if shared else 1
+        loaded = False
+        while first < engine.items:
+            stop = min(first + pace.round_length(ranks), engine.items)
+            started = time.perf_counter()
+            if shared:
+                rows = self._share(engine, None if loaded else links, observables, first, stop)
+            else:
+                if not loaded:
+                    engine.load(links, observables)
+                rows = engine.sum_items(first, stop)
+            fold(total, rows)
+            pace.record(stop - first, ranks, time.perf_counter() - started)
+            first, loaded = stop, True
+            yield first
+
+    def signal(self) -> int:
+        """A stop signal that any rank of the group has caught, or 0."""
+        self.order(_Order.REPORT_SIGNALS)
+        return max(self._group.gather(signals.received()))
+
+    def order(
+        self, order: _Order, first: int = 0, stop: int = 0, observables: bool = False
+    ) -> None:
+        if self._group.size > 1:
+            _broadcast(self._group, np.array([order, first, stop, observables], np.int64))
+
+    def _share(
+        self, engine: Engine, links: Links | None, observables: bool, first: int, stop: int
+    ) -> Rows:
+        """One round on all ranks, which first load `links` unless that is None."""
+        with abort_on_error(shared=()):
+            if (recipe := (type(engine), engine.model, engine.isa)) != self._recipe:
+                self.order(_Order.BUILD)
+                self._recipe = self._group.broadcast(recipe)
+            if links is None:
+                self.order(_Order.SUM, first, stop)
+            else:
+                self.order(_Order.LOAD_AND_SUM, first, stop, observables)
+                _broadcast(self._group, np.ascontiguousarray(links, np.complex128))
+                engine.load(links, observables)
+            return sum_range(self._group, engine, first, stop)
+
+
+def serve(group: Communicator) -> None:
+    """Follow rank 0's orders until it leaves its `leading` block."""
+    build = functools.lru_cache(maxsize=128)(lambda kind, model, isa: kind(model, isa))
+    message = np.empty(4, np.int64)
+    with abort_on_error(shared=()):
+        while True:
+            _broadcast(group, message)
+            order, first, stop, observables = message.tolist()
+            if order == _Order.LEAVE:
+                return
+            if order == _Order.REPORT_SIGNALS:
+                group.gather(signals.received())
+            elif order == _Order.BUILD:
+                engine = build(*cast(_Recipe, group.broadcast(None)))
+                links = np.empty(engine.model.lattice.link_shape, np.complex128)
+            else:
+                if order == _Order.LOAD_AND_SUM:
+                    _broadcast(group, links)
+                    engine.load(links, bool(observables))
+                sum_range(group, engine, first, stop)
+
+
+def _broadcast(group: Communicator, array: np.ndarray) -> None:
+    wait_until(group.mpi.Ibcast(array).Test)
+
+
+class _Pace:
+    """The measured cost of one engine's items, which sets the length of the next round."""
+
+    def __init__(self) -> None:
+        self._item_seconds = float("inf")
+        self._items_a_rank = 1
+
+    def is_worth_sharing(self, items: int) -> bool:
+        return items > 1 and items * self._item_seconds > WORTH_SHARING
+
+    def round_length(self, ranks: int) -> int:
+        return ranks * max(1, min(self._items_a_rank, MAX_ROUND_ITEMS // ranks))
+
+    def record(self, items: int, ranks: int, seconds: float) -> None:
+        each = -(-items // ranks)
+        self._item_seconds = max(seconds, 1e-9) / each
+        longest = max(self._items_a_rank, _MAX_GROWTH * each)
+        self._items_a_rank = min(int(ROUND_SECONDS / self._item_seconds), longest)

@@ -1,0 +1,165 @@
+"""Communicators. MPI starts on first use, and one process does without it."""
+
+import functools
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeVar, cast
+
+from hpcsubset.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+T = TypeVar("T")
+
+_SPIN_SECONDS = 2e-3
+_LONGEST_NAP = 2e-3
+_NAP_SHARE = 0.01
+
+
+class SharedError(RuntimeError):
+    """A failure that every rank raises together, so that none waits for another. One line."""
+
+
+_SHARED = (InputError, SharedError)
+
+
+def wait_until(ready: Callable[[], bool]) -> None:
+    """Poll `ready`, napping for a small share of the time waited so far.
+
+    MPI's own waits spin, which starves the working ranks on a busy node and keeps Python's
+    signal handlers from running.
+    """
+    start = time.monotonic()
+    while not ready():
+        waited = time.monotonic() - start
+        if waited < _SPIN_SECONDS:
+            os.sched_yield()
+        else:
+            time.sleep(min(_NAP_SHARE * waited, _LONGEST_NAP))
+
+
+class Communicator:
+    """A set of ranks. Every method but `send` and `receive` is collective."""
+
+    def __init__(self, mpi: "MPI.Intracomm | None" = None) -> None:
+        self._mpi = mpi
+        self.rank = 0 if mpi is None else mpi.rank
+        self.size = 1 if mpi is None else mpi.size
+
+    @property
+    def has_mpi(self) -> bool:
+        return self._mpi is not None
+
+    @property
+    def mpi(self) -> "MPI.Intracomm":
+        if self._mpi is None:
+            raise RuntimeError("this process runs without MPI")
+        return self._mpi
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            wait_until(self.mpi.Ibarrier().Test)
+
+    def broadcast(self, value: T) -> T:
+        """Rank 0's `value`."""
+        self.barrier()
+        return cast(T, self.mpi.bcast(value)) if self.size > 1 else value
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's `value` on rank 0, and an empty list on the others."""
+        self.barrier()
+        return (self.mpi.gather(value) or []) if self.size > 1 else [value]
+
+    def allgather(self, value: T) -> list[T]:
+        self.barrier()
+        return self.mpi.allgather(value) if self.size > 1 else [value]
+
+    def send(self, value: object, rank: int) -> None:
+        wait_until(self.mpi.issend(value, rank).Test)
+
+    def receive(self, rank: int) -> object:
+        wait_until(lambda: self.mpi.iprobe(rank, tag=0))
+        return self.mpi.recv(source=rank, tag=0)
+
+    @contextmanager
+    def split(self, colour: int) -> Iterator["Communicator"]:
+        """The ranks that give the same `colour`, in their old order, for the length of a block."""
+        if self._mpi is None:
+            yield self
+            return
+        self.barrier()
+        part = self._mpi.Split(colour, self.rank)
+        try:
+            yield Communicator(cast("MPI.Intracomm", part))
+        finally:
+            part.Free()
+
+    def on_root(self, function: Callable[[], T]) -> T:
+        """Call `function` on rank 0. All ranks return its result, or raise its `InputError`."""
+        if self.size == 1:
+            return function()
+        return _unwrap(self.broadcast(_attempt(function) if self.rank == 0 else (None, None)))
+
+    def on_each(self, function: Callable[[], T]) -> list[T]:
+        """Call `function` on each rank. All return all results, or raise the first `InputError`."""
+        if self.size == 1:
+            return [function()]
+        return [_unwrap(outcome) for outcome in self.allgather(_attempt(function))]
+
+
+def _attempt(function: Callable[[], T]) -> tuple[T | None, Exception | None]:
+    try:
+        with abort_on_error():
+            return function(), None
+    except _SHARED as error:
+        return None, error
+
+
+def _unwrap(outcome: tuple[T | None, Exception | None]) -> T:
+    result, error = outcome
+    if error is not None:
+        raise error
+    return cast(T, result)
+
+
+@functools.cache
+def world() -> Communicator:
+    """All ranks of the job."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        print(
+            "hpcsubset: no MPI library was found, so this runs as one process "
+            "(load an MPI module, or pip install 'hpcsubset[mpich]')",
+            file=sys.stderr,
+        )
+        return Communicator()
+    return Communicator(MPI.COMM_WORLD)
+
+
+@contextmanager
+def abort_on_error(
+    shared: tuple[type[BaseException], ...] = (*_SHARED, SystemExit),
+) -> Iterator[None]:
+    """End the whole job with a traceback if this rank fails, since the others would hang.
+
+    Exceptions of the `shared` kinds pass, as does any in a job of one process. Starts no MPI.
+    """
+    try:
+        yield
+    except shared:
+        raise
+    except BaseException as error:
+        if "mpi4py.MPI" not in sys.modules or world().size == 1:
+            raise
+        interrupted = isinstance(error, KeyboardInterrupt)
+        if not interrupted:
+            sys.stderr.write(f"hpcsubset: rank {world().rank} failed\n{traceback.format_exc()}")
+        sys.stderr.flush()
+        time.sleep(0.2)  # launchers drop the output that is still under way at an abort
+        world().mpi.Abort(130 if interrupted else 1)

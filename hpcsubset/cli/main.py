@@ -11,16 +11,13 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from hpcsubset.cli.output import is_first_rank, note
+from hpcsubset.cli.output import BAD_INPUT, FAILURE, is_first_rank, note
 from hpcsubset.cli.parser import Parser
 from hpcsubset.errors import InputError
 from hpcsubset.jobs import values
 from hpcsubset.parallel import launcher, threads
 from hpcsubset.parallel.world import SharedError, abort_on_error, world
 from hpcsubset.version import VERSION
-
-FAILURE = 1
-BAD_INPUT = 2
 
 _DESCRIPTION = "Lattice QCD at nonzero chemical potential by centre subsets."
 _SECONDS_TO_SPEAK = 1.0

@@ -3,9 +3,18 @@
 import cmath
 import json
 import sys
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from hpcsubset.parallel import launcher
 from hpcsubset.parallel.world import world
+
+FAILURE = 1
+BAD_INPUT = 2
+STOPPED = 75  # EX_TEMPFAIL of sysexits.h: try again
+
+_UNITS = (("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
+_YEAR = 365.25 * 86400
 
 
 def is_first_rank() -> bool:
@@ -25,6 +34,27 @@ def note(text: str) -> None:
 def print_json(data: object) -> None:
     """Strict JSON: a complex number is [re, im], and one that is not finite is null."""
     print(json.dumps(_plain(data), indent=2, allow_nan=False))
+
+
+def table(rows: Iterable[Sequence[object]]) -> str:
+    """Left-aligned columns, two spaces apart."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def span(seconds: float) -> str:
+    """A length of time for people: `35 ms`, `4.2 s`, `3 h 20 min`."""
+    if seconds >= 2 * _YEAR:
+        return f"{seconds / _YEAR:.3g} years"
+    for (large, size), (small, part) in pairwise(_UNITS):
+        if (rounded := round(seconds / part) * part) >= size:
+            return f"{rounded // size} {large} {rounded % size // part} {small}"
+    rounded_seconds = float(f"{seconds:.2g}")
+    for unit, scale in (("s", 1.0), ("ms", 1e-3)):
+        if rounded_seconds >= scale:
+            return f"{rounded_seconds / scale:g} {unit}"
+    return f"{rounded_seconds * 1e6:g} us" if seconds else "0 s"
 
 
 def _plain(data: object) -> object:

@@ -1,0 +1,64 @@
+"""Progress and the time left, on standard error: a bar on a terminal, and lines in a log."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+from hpcsubset.cli.output import is_first_rank, note, span
+
+Show = Callable[[float, float], None]
+
+_BAR = "{percentage:3.0f}%|{bar}| {desc}"
+_SECONDS_A_REDRAW = 0.2
+# In a log the lines thin out, so that a week's run leaves a thousand and a minute's run ten.
+_SHORTEST_PAUSE = 3.0
+_LONGEST_PAUSE = 600.0
+_PAUSE_SHARE = 0.25
+
+
+@contextmanager
+def progress_meter(unit: str = "step", *, quiet: bool = False) -> Iterator[Show]:
+    """A function to call, as often as one likes, with the work done and the total."""
+    if quiet or not is_first_rank():
+        yield lambda done, total: None
+    elif not sys.stderr.isatty():
+        yield Meter(unit, lambda share, text: note(f"{int(100 * share)}%, {text}"), _log_pause)
+    else:
+        with tqdm(total=1.0, bar_format=_BAR, dynamic_ncols=True, leave=False) as bar:
+
+            def draw(share: float, text: str) -> None:
+                bar.n = share
+                bar.set_description_str(text)
+
+            yield Meter(unit, draw, lambda elapsed: _SECONDS_A_REDRAW)
+
+
+def _log_pause(elapsed: float) -> float:
+    return min(max(_PAUSE_SHARE * elapsed, _SHORTEST_PAUSE), _LONGEST_PAUSE)
+
+
+class Meter:
+    """Measures the pace from its first call on, so that a resumed run's old steps do not count."""
+
+    def __init__(
+        self, unit: str, report: Callable[[float, str], None], pause: Callable[[float], float]
+    ) -> None:
+        self._unit = unit
+        self._report = report
+        self._pause = pause
+        self._first: tuple[float, float] | None = None  # the time and the work done
+        self._due = pause(0.0)
+
+    def __call__(self, done: float, total: float) -> None:
+        now = time.monotonic()
+        start, done_before = self._first = self._first or (now, done)
+        if (elapsed := now - start) < self._due or total <= 0:
+            return
+        self._due = elapsed + self._pause(elapsed)
+        text = f"{int(done)} of {int(total)} {self._unit}s, {span(elapsed)} gone"
+        if done_before < done < total:
+            text += f", about {span(elapsed * (total - done) / (done - done_before))} left"
+        self._report(min(done / total, 1.0), text)

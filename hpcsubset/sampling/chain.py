@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from hpcsubset.sampling.generator import new_generator, restore_generator, save_
 from hpcsubset.sampling.measurement import STEP_COLUMNS, Meter, Row, columns
 from hpcsubset.sampling.options import ChainOptions
 
-__all__ = ["Chain", "columns", "resolve"]
+__all__ = ["Chain", "columns", "resolve", "sample"]
 
 # Observables make a sum about three times dearer. From this acceptance on it is cheaper to take
 # them with every proposal than to sum the accepted ones twice.
@@ -50,7 +51,7 @@ class Chain:
         self._blind = self._proposal.preserves == "haar"
         self._needs_verdict = self._proposal.preserves != options.ensemble
         self._meter = Meter(engine, options, summation)
-        self._width = len(columns(engine.model, options)) - len(STEP_COLUMNS)
+        self.columns = columns(engine.model, options)
 
         self._rng = new_generator(stream)
         self.links = _first_links(engine.model.lattice, start, self._rng)
@@ -155,7 +156,7 @@ class Chain:
             "counters": np.array((self._warmup_done, self.steps_done), np.int64),
             "memory": np.array(
                 (self._acceptance, self._log_excess)
-                + (self._measurement or (math.nan,) * self._width)
+                + (self._measurement or (math.nan,) * (len(self.columns) - len(STEP_COLUMNS)))
             ),
         }
 
@@ -167,6 +168,13 @@ class Chain:
         self._warmup_done, self.steps_done = state["counters"].tolist()
         self._acceptance, self._log_excess, *measurement = state["memory"].tolist()
         self._measurement = () if math.isnan(measurement[0]) else tuple(measurement)
+
+
+def sample(chain: Chain, steps: int) -> dict[str, NDArray[np.float64]]:
+    """Finish the warm-up, and return the history of `steps` further steps, by column."""
+    rows = list(islice(filter(None, (chain.step() for _ in count())), steps))
+    table = np.array(rows, np.float64).reshape(steps, len(chain.columns))
+    return dict(zip(chain.columns, table.T.copy(), strict=True))
 
 
 def _first_links(lattice: Lattice, start: str | Links, rng: np.random.Generator) -> Links:

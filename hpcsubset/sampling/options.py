@@ -29,3 +29,8 @@ class ChainOptions:
         for name, count in (("warmup", self.warmup), ("updates", self.updates)):
             if count < 0:
                 raise InputError(f"{name} must be 0 or more, not {count}")
+
+    @property
+    def needs_abs_mean(self) -> bool:
+        """Whether the engine must give the mean of |w|."""
+        return "phase-quenched" in (self.ensemble, self.proposal)

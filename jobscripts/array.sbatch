@@ -1,0 +1,43 @@
+#!/bin/bash
+# A job array over a scan. Task K runs point K into SCAN-K.h5, and requeues itself until finished:
+#
+#     sbatch [--array=0-LAST] [--ntasks=N] array.sbatch SCAN.toml [flags of hpcsubset run]
+#     hpcsubset analyze SCAN-*.h5
+#
+# Edit the account, the partition and the modules. `hpcsubset run SCAN.toml --dry-run` lists the
+# points; the array below covers those of scan.toml.
+
+#SBATCH --account=my-project
+#SBATCH --partition=compute
+
+#SBATCH --job-name=hpcsubset
+#SBATCH --array=0-8
+#SBATCH --ntasks=2
+#SBATCH --time=04:00:00
+#SBATCH --signal=USR1@300
+#SBATCH --requeue
+#SBATCH --output=%x-%A_%a.log
+#SBATCH --open-mode=append
+
+# The modules: whatever puts hpcsubset on PATH, unless it is there when you submit.
+# module load python openmpi hdf5
+# source ~/hpcsubset/.venv-parallel/bin/activate
+
+program=$(command -v hpcsubset) || { echo "hpcsubset is not on PATH: edit the modules"; exit 2; }
+if [[ -x ${program%/*}/hydra_pmi_proxy ]]; then # the mpich wheel, not the cluster's own MPI
+    export SLURM_MPI_TYPE=pmi2
+fi
+
+scan=$(basename "${1:?name the input file of a scan}" .toml)
+point=$SLURM_ARRAY_TASK_ID
+
+# Five minutes before the limit the ranks get SIGUSR1, write a checkpoint and exit 75.
+srun --kill-on-bad-exit "$program" run --resume "$@" --point "$point" --output "$scan-$point.h5"
+status=$?
+
+# The cap keeps a job that is too short to make progress from using up the account.
+# One task's SLURM_JOB_ID is that of the whole array, so the task is named in full.
+if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 200)); then
+    scontrol requeue "${SLURM_ARRAY_JOB_ID}_$point"
+fi
+exit "$status"

@@ -1,0 +1,36 @@
+#!/bin/bash
+# One job, which requeues itself until the run is finished:
+#
+#     sbatch [--ntasks=N] [--time=T] single.sbatch INPUT.toml [flags of hpcsubset run]
+#
+# Edit the account, the partition and the modules. `hpcsubset run INPUT.toml --dry-run` suggests N.
+
+#SBATCH --account=my-project
+#SBATCH --partition=compute
+
+#SBATCH --job-name=hpcsubset
+#SBATCH --ntasks=32
+#SBATCH --time=04:00:00
+#SBATCH --signal=USR1@300
+#SBATCH --requeue
+#SBATCH --output=%x-%j.log
+#SBATCH --open-mode=append
+
+# The modules: whatever puts hpcsubset on PATH, unless it is there when you submit.
+# module load python openmpi hdf5
+# source ~/hpcsubset/.venv-parallel/bin/activate
+
+program=$(command -v hpcsubset) || { echo "hpcsubset is not on PATH: edit the modules"; exit 2; }
+if [[ -x ${program%/*}/hydra_pmi_proxy ]]; then # the mpich wheel, not the cluster's own MPI
+    export SLURM_MPI_TYPE=pmi2
+fi
+
+# Five minutes before the limit the ranks get SIGUSR1, write a checkpoint and exit 75.
+srun --kill-on-bad-exit "$program" run --resume "$@"
+status=$?
+
+# The cap keeps a job that is too short to make progress from using up the account.
+if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 200)); then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

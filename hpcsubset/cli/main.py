@@ -1,6 +1,6 @@
 """The frame around every command: which one runs, on which ranks, and its exit code."""
 
-import importlib
+import importlib.util
 import os
 import signal
 import sys
@@ -82,9 +82,9 @@ def _run_command(name: str, words: Sequence[str]) -> int:
     ranks = COMMANDS[name].ranks
     if ranks == "first" and not is_first_rank():
         return 0
-    if ranks == "together" and "numpy" not in sys.modules and not threads.user_choice():
-        # Loading BLAS starts a thread a core, which a node full of ranks may not be allowed.
-        os.environ["OMP_NUM_THREADS"] = "1"
+    if "numpy" not in sys.modules:
+        threads.default_to_one()
+    _require_kernels()
     module = importlib.import_module(f"hpcsubset.cli.{name}")
     parser = Parser(f"hpcsubset {name}", module.__doc__)
     module.add_arguments(parser)
@@ -99,6 +99,15 @@ def _run_command(name: str, words: Sequence[str]) -> int:
     launcher.refuse_copies()
     with abort_on_error(), threads.single_threaded(), _first_rank_prints():
         return execute(arguments)
+
+
+def _require_kernels() -> None:
+    """`python -m hpcsubset` in a checkout takes its sources, even where a build is installed."""
+    if importlib.util.find_spec("hpcsubset.kernels.cpu") is None:
+        raise SharedError(
+            f"the kernels in {Path(__file__).parents[1]} are not compiled for this Python: "
+            "run `make setup` in the checkout, or start the installed program from another folder"
+        )
 
 
 @contextmanager

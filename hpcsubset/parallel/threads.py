@@ -4,30 +4,45 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
-VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "GOTO_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
+# Every BLAS reads the common variable, unless one of its own is set.
+_COMMON = "OMP_NUM_THREADS"
+_OWN = {
+    "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS"),
+    "mkl": ("MKL_NUM_THREADS",),
+    "blis": ("BLIS_NUM_THREADS",),
+}
 
 
-def user_choice() -> str | None:
-    """The variable by which the user has set a number of threads, if any."""
-    return next((name for name in VARIABLES if os.environ.get(name, "").strip()), None)
+def default_to_one() -> None:
+    """For a command, before BLAS loads: a node full of ranks may not be allowed a pool each."""
+    if not _is_set(_COMMON):
+        os.environ[_COMMON] = "1"
+
+
+def pools() -> dict[str, int]:
+    """The number of threads of each kind of BLAS in this process."""
+    libraries = sorted(_blas().info(), key=lambda library: library["num_threads"])
+    return {library["internal_api"]: library["num_threads"] for library in libraries}
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Limit BLAS to one thread for the length of a block, unless the user says otherwise."""
-    if user_choice():
+    if _is_set(_COMMON):
         yield
         return
-    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, and only a loaded one is limited)
-
-    with threadpool_limits(limits=1):
+    unset = [kind for kind in pools() if not any(map(_is_set, _OWN.get(kind, ())))]
+    with _blas().select(internal_api=unset).limit(limits=1):
         yield
+
+
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, and only a loaded one is seen)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _is_set(variable: str) -> bool:
+    return bool(os.environ.get(variable, "").strip())

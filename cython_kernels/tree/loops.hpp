@@ -1,0 +1,205 @@
+// Plaquettes and Polyakov loops of the members in a batch of subtrees.
+//
+// A temporal plaquette depends on the ratio of its two temporal links' centre elements. So the
+// plaquette sum is a sum of three-entry tables, and exp(-S) their product, built up link by link.
+#pragma once
+
+#include <algorithm>
+
+#include "problem.hpp"
+
+namespace tree {
+
+// The traces of the field as given, from which every member's follow.
+struct Traces {
+    struct Plaquette {
+        int link[2];        // temporal, named by the sites from which they start
+        double value[3];    // Re tr U_p / 3 when the first leads the second by this power of omega
+    };
+
+    std::vector<Plaquette> temporal;
+    double spatial;                // the sum of Re tr U_p / 3 over the other plaquettes
+    std::vector<Scalar> polyakov;  // tr P / 3 at each spatial site
+
+    void measure(const Problem &problem) {
+        const int d = problem.dimensions, vs = problem.spatial_volume();
+        const Block<Scalar> *u = problem.links;
+        temporal.clear(), polyakov.clear(), spatial = 0;
+        for (int p = 0; p < problem.plaquette_count; p++) {
+            const int32_t *link = problem.plaquette_links + 4 * p;
+            const Block<Scalar> one_way = product(u[link[0]], u[link[1]]);
+            const Block<Scalar> other_way = product(u[link[3]], u[link[2]]);
+            Scalar trace{};
+            for (int r = 0; r < 3; r++)
+                for (int c = 0; c < 3; c++)
+                    trace = plus_product(trace, one_way[r][c], scaled(1.0 / 3, conj(other_way[r][c])));
+            if (link[0] % d)
+                spatial += trace.re;
+            else
+                temporal.push_back({{link[0] / d, link[2] / d},
+                                    {trace.re, (CENTRE[1] * trace).re, (CENTRE[2] * trace).re}});
+        }
+        for (int s = 0; s < vs; s++) {
+            Block<Scalar> line = u[s * d];
+            for (int t = 1; t < problem.nt; t++) line = product(line, u[(t * vs + s) * d]);
+            polyakov.push_back(scaled(1.0 / 3, line[0][0] + line[1][1] + line[2][2]));
+        }
+    }
+
+  private:
+    static Block<Scalar> product(const Block<Scalar> &a, const Block<Scalar> &b) {
+        return Block<Scalar>::of(ENTRIES { return dot(a[r], b[0][c], b[1][c], b[2][c]); });
+    }
+};
+
+// What each power of one link adds to the plaquette sum, and the factor that this gives exp(-S).
+template <class Real>
+struct LinkTable {
+    Real plaquettes[3], boltzmann[3];
+};
+
+// The links of the first `depth` sites are walked, in step on all lanes, by powers that count from
+// those of the lane's member. A walked link's slot is 2 * level + side.
+class Loops {
+  public:
+    // Of each lane's member. The first two leave out what the tables of the walked links add.
+    Lanes log_boltzmann, plaquettes;
+    Complex<Lanes> polyakov;
+
+    // Tabulate the plaquettes between two walked links, on which all lanes agree with `member`.
+    void prepare(const Problem &problem, const Traces &traces, const Member &member, int depth) {
+        problem_ = &problem, traces_ = &traces;
+        slots_.assign(2 * depth, Slot{});
+        levels_.assign(depth, Level{});
+        slot_of_.assign(problem.volume, -1);
+        const int vs = problem.spatial_volume();
+        for (int level = depth - 1; level >= 0; level--) {
+            const Site &site = problem.sites[level];
+            for (Side side : {AHEAD, BEHIND})
+                if (site.choices[side] == 3) slot_of_[site.link[side]] = 2 * level + side;
+            for (int above = level + 1; above < depth; above++)
+                if (problem.sites[above].index % vs == site.index % vs)
+                    levels_[level].same_line.push_back(above);
+        }
+        coupling_scale_ = 0;
+        for (const Traces::Plaquette &p : traces.temporal)
+            if (slot_of_[p.link[0]] >= 0 && slot_of_[p.link[1]] >= 0) add_coupling(p, member);
+    }
+
+    // Take in the plaquettes and loops that hang on links which this lane has fixed.
+    void set_lane(int lane, const Member &member) {
+        plaquettes[lane] = traces_->spatial;
+        for (Slot &slot : slots_)
+            for (Lanes &entry : slot.table.plaquettes) entry[lane] = 0;
+        for (const Traces::Plaquette &p : traces_->temporal) {
+            const int first = slot_of_[p.link[0]], second = slot_of_[p.link[1]];
+            if (first < 0 && second < 0)
+                plaquettes[lane] += value(p, member, 0, 0);
+            else if (first < 0 || second < 0)
+                for (int k = 0; k < 3; k++)
+                    slots_[std::max(first, second)].table.plaquettes[k][lane] +=
+                        first < 0 ? value(p, member, 0, k) : value(p, member, k, 0);
+        }
+        if (problem_->beta) set_boltzmann(lane);
+        set_polyakov(lane, member);
+    }
+
+    // The table of a link, given the powers of the levels above it.
+    INLINE LinkTable<Lanes> table(int level, Side side) const {
+        const Slot &slot = slots_[2 * level + side];
+        LinkTable<Lanes> table = slot.table;
+        for (const Coupling &coupling : slot.couplings) {
+            const LinkTable<double> &row = coupling.rows[slots_[coupling.other].power];
+            UNROLL for (int k = 0; k < 3; k++) {
+                table.plaquettes[k] += row.plaquettes[k];
+                table.boltzmann[k] *= row.boltzmann[k];
+            }
+        }
+        return table;
+    }
+
+    // tr P / 3 of the line through this level's site, before its own links turn.
+    INLINE Complex<Lanes> line(int level) const {
+        int power = 0;
+        for (int above : levels_[level].same_line)
+            power += slots_[2 * above + AHEAD].power + slots_[2 * above + BEHIND].power;
+        return CENTRE[power % 3] * levels_[level].polyakov;
+    }
+
+    INLINE void turn(int level, int ahead, int behind) {
+        slots_[2 * level + AHEAD].power = ahead;
+        slots_[2 * level + BEHIND].power = behind;
+    }
+
+  private:
+    struct Coupling {
+        int other;                   // a slot that the walk fixes earlier
+        LinkTable<double> rows[3];  // for each of its powers
+    };
+    struct Slot {
+        LinkTable<Lanes> table;
+        std::vector<Coupling> couplings;
+        int power;
+    };
+    struct Level {
+        Complex<Lanes> polyakov;
+        std::vector<int> same_line;  // the levels above that turn the same Polyakov loop
+    };
+
+    static double value(const Traces::Plaquette &p, const Member &member, int first, int second) {
+        return p.value[(member[p.link[0]] + first - member[p.link[1]] - second + 6) % 3];
+    }
+
+    // Every table of exp(-S) is divided by its largest entry, so that no product overflows.
+    void add_coupling(const Traces::Plaquette &p, const Member &member) {
+        const int first = slot_of_[p.link[0]], second = slot_of_[p.link[1]];
+        const double beta = problem_->beta;
+        const double scale = std::max({beta * p.value[0], beta * p.value[1], beta * p.value[2]});
+        Coupling coupling{std::max(first, second), {}};
+        for (int other = 0; other < 3; other++)
+            for (int k = 0; k < 3; k++) {
+                const double entry =
+                    first < second ? value(p, member, k, other) : value(p, member, other, k);
+                coupling.rows[other].plaquettes[k] = entry;
+                coupling.rows[other].boltzmann[k] = beta ? std::exp(beta * entry - scale) : 1;
+            }
+        slots_[std::min(first, second)].couplings.push_back(coupling);
+        coupling_scale_ += scale;
+    }
+
+    void set_boltzmann(int lane) {
+        const double beta = problem_->beta;
+        log_boltzmann[lane] = coupling_scale_ + beta * (plaquettes[lane] - problem_->plaquette_count);
+        for (Slot &slot : slots_) {
+            const Lanes *sums = slot.table.plaquettes;
+            const double scale =
+                std::max({beta * sums[0][lane], beta * sums[1][lane], beta * sums[2][lane]});
+            for (int k = 0; k < 3; k++)
+                slot.table.boltzmann[k][lane] = std::exp(beta * sums[k][lane] - scale);
+            log_boltzmann[lane] += scale;
+        }
+    }
+
+    void set_polyakov(int lane, const Member &member) {
+        const int vs = problem_->spatial_volume();
+        const auto turned = [&](int s) {
+            int power = 0;
+            for (int site = s; site < problem_->volume; site += vs) power += member[site];
+            return CENTRE[power % 3] * traces_->polyakov[s];
+        };
+        Scalar sum{};
+        for (int s = 0; s < vs; s++) sum = sum + turned(s);
+        set(polyakov, lane, sum);
+        for (size_t level = 0; level < levels_.size(); level++)
+            set(levels_[level].polyakov, lane, turned(problem_->sites[level].index % vs));
+    }
+
+    const Problem *problem_;
+    const Traces *traces_;
+    std::vector<int> slot_of_;  // for each temporal link, or -1
+    std::vector<Slot> slots_;
+    std::vector<Level> levels_;
+    double coupling_scale_;
+};
+
+}  // namespace tree

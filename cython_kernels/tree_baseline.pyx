@@ -1,0 +1,4 @@
+# distutils: language = c++
+"""The tree kernel, built for any CPU."""
+
+include "tree.pxi"

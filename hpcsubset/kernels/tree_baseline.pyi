@@ -1,0 +1,25 @@
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+class Tree:
+    items: int
+    def __init__(
+        self,
+        nt: int,
+        parity: NDArray[np.int32],
+        forward: NDArray[np.int32],
+        backward: NDArray[np.int32],
+        plaquette_links: NDArray[np.int32],
+        ahead: NDArray[np.complex128],
+        behind: NDArray[np.complex128],
+        mass: float,
+        beta: float,
+        flavours: int,
+        sites: Iterable[tuple[int, bool, bool]],
+    ) -> None: ...
+    def load(self, links: NDArray[np.complex128], observables: bool) -> None: ...
+    def sum_items(self, first: int, rows: NDArray[np.float64]) -> None: ...
+
+def multiply_adds(rounds: int) -> int: ...

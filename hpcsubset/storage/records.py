@@ -1,12 +1,13 @@
 """What a run file holds, as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.sampling.options import ChainOptions
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,13 @@ class PointRecord:
     ensemble: str
     proposal: str
     chains: tuple[ChainRecord, ...]
+    options: ChainOptions = field(default_factory=ChainOptions)
+    steps: int = 0  # measured steps that each chain is to reach
 
 
 @dataclass(frozen=True)
 class RunRecord:
     points: tuple[PointRecord, ...]
-    steps: int  # measured steps that each chain is to reach
+    steps: int  # the most that any point is to reach
     finished: bool
+    notes: tuple[str, ...] = ()  # for the user, such as that a damaged checkpoint was passed over

@@ -1,0 +1,164 @@
+"""Keep a second job from writing the same file, without file locks.
+
+The writer holds `FILE.lease`, which names its host and process, and touches it as a heartbeat.
+On the same host the process table tells whether it lives, and elsewhere the heartbeat does.
+"""
+
+import json
+import os
+import secrets
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from hpcsubset.errors import InputError
+from hpcsubset.parallel.world import Communicator, SharedError
+
+HEARTBEAT = 2.0  # seconds
+SILENCE = 20.0  # without a heartbeat, after which a job on another host counts as dead
+_GRACE = 2.0  # for a killed process to go, or a new lease to be filled in
+_LONG_AGO = 600.0  # more than the clocks of a cluster disagree
+_GLANCE = 0.05
+
+
+class _Sighting(NamedTuple):
+    text: bytes
+    heartbeat: float
+
+
+class Lease:
+    """The right to write `path`, for the length of a `with` block."""
+
+    def __init__(self, path: Path) -> None:
+        self._guarded = path
+        real = path.resolve()
+        self._path = real.with_name(f"{real.name}.lease")
+        holder = {
+            "host": socket.gethostname(),
+            "process": os.getpid(),
+            "process_table": _process_table(),
+            "born": _birth(os.getpid()),
+            "token": secrets.token_hex(8),
+        }
+        self._text = f"{json.dumps(holder)}\n".encode()
+        self._released = threading.Event()
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+
+    def __enter__(self) -> Self:
+        try:
+            while not self._create():
+                self._remove_if_dead()
+        except OSError as error:
+            raise InputError(
+                f"cannot write {self._guarded}: {error.strerror}: choose another output"
+            ) from None
+        self._heart.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._released.set()
+        self._heart.join()
+        with suppress(OSError):
+            if self._is_held():
+                self._path.unlink()
+
+    def check(self) -> None:
+        """Call before a write: a job that was frozen for long may have been taken for dead."""
+        if not self._is_held():
+            raise SharedError(
+                f"{self._path} was removed or taken over by another job, so this one stops writing"
+            )
+
+    def _create(self) -> bool:
+        try:
+            file = self._path.open("xb")
+        except FileExistsError:
+            return False
+        try:
+            with file:
+                file.write(self._text)
+        except OSError:
+            self._path.unlink()
+            raise
+        return True
+
+    def _remove_if_dead(self) -> None:
+        """Watch the present lease until it is gone, or has shown whether its holder lives."""
+        first, since = self._look(), time.monotonic()
+        while first and (latest := self._look()) and latest.text == first.text:
+            holder, waited = _holder(first), time.monotonic() - since
+            if holder.get("born") and holder.get("process_table") == _process_table():
+                dead = _birth(holder["process"]) != holder["born"]
+                alive = waited > _GRACE
+            else:
+                alive = latest != first
+                silent = waited > (SILENCE if holder else _GRACE)
+                dead = not alive and (silent or time.time() - first.heartbeat > _LONG_AGO)
+            if dead:
+                self._path.unlink(missing_ok=True)
+                return
+            if alive:
+                raise InputError(
+                    f"{self._guarded} is being written by process {holder.get('process')} on "
+                    f"{holder.get('host')}: wait for that job, stop it, or choose another output"
+                )
+            time.sleep(_GLANCE)
+
+    def _look(self) -> _Sighting | None:
+        try:
+            with self._path.open("rb") as file:  # NFS refreshes the time stamp at an open
+                return _Sighting(file.read(), os.fstat(file.fileno()).st_mtime)
+        except FileNotFoundError:
+            return None
+
+    def _is_held(self) -> bool:
+        sighting = self._look()
+        return sighting is not None and sighting.text == self._text
+
+    def _beat(self) -> None:
+        while not self._released.wait(HEARTBEAT):
+            with suppress(OSError):
+                if self._is_held():
+                    os.utime(self._path)
+
+
+@contextmanager
+def leased(path: Path, communicator: Communicator) -> Iterator[Lease]:
+    """Collective: rank 0 takes the lease or all raise, and only rank 0 may `check` it."""
+    lease = Lease(path)
+    with ExitStack() as stack:
+
+        def take() -> None:
+            stack.enter_context(lease)
+
+        communicator.on_root(take)
+        yield lease
+
+
+def _holder(sighting: _Sighting) -> dict[str, Any]:
+    try:
+        return dict(json.loads(sighting.text))
+    except (ValueError, TypeError):
+        return {}
+
+
+def _process_table() -> str:
+    """Equal for processes that can look each other up: one boot of one host, one container."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{socket.gethostname()} {boot} {Path('/proc/self/ns/pid').readlink()}"
+    except OSError:
+        return ""
+
+
+def _birth(process: int) -> str:
+    """The start time of a living process, which tells it from a later one of its number, or ""."""
+    try:
+        state, *fields = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return ""
+    return "" if state in "ZX" else fields[18]

@@ -8,7 +8,7 @@ from su3 cimport norm_squared, scaled
 
 cdef extern from "low_rank.h" nogil:
     ctypedef void (*subtract_product_t)(
-        double *, const double *, const double *, Py_ssize_t, Py_ssize_t, int
+        double *, const double *, const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, int
     ) noexcept nogil
     subtract_product_t subtract_product_for(const char *isa) noexcept
 
@@ -76,10 +76,10 @@ cdef inline double invert(Matrix *a) noexcept nogil:
         column[pivots[k]] = column[k]
         column[k] = 0
         swap(row_of(a, k), row_of(a, pivots[k]), 2 * a.stride, 1)
-        for i in range(a.stride):
+        for i in range(a.size):
             put(a, k, i, factor * entry(a, k, i))
         put(a, k, k, factor)
-        a.subtract_product(a.entries, <double *> column, row_of(a, k), a.size, a.stride, 1)
+        a.subtract_product(a.entries, <double *> column, row_of(a, k), a.size, a.size, a.stride, 1)
     for k in range(a.size - 1, -1, -1):
         if pivots[k] != k:
             swap(a.entries + k, a.entries + pivots[k], 2 * a.size, a.stride)
@@ -110,8 +110,8 @@ cdef inline void woodbury(
             for j in range(3):
                 left[rank * i + 3 * block + j] = entry(g, i, rows[block] + j)
     memset(right, 0, rank * width * sizeof(double))
-    g.subtract_product(right, <double *> minus_t, gathered, rank, g.stride, rank)
-    g.subtract_product(g.entries, <double *> left, right, g.size, g.stride, rank)
+    g.subtract_product(right, <double *> minus_t, gathered, rank, g.size, g.stride, rank)
+    g.subtract_product(g.entries, <double *> left, right, g.size, g.size, g.stride, rank)
 
 
 cdef inline double eliminate(double complex *p, double complex *t, int rank) noexcept nogil:

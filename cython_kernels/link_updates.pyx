@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, log
 from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
@@ -15,6 +16,7 @@ from su3 cimport (
 )
 
 cdef double TOLERANCE = 1e-9  # on the residual of the inverse, and so roughly on a ratio
+cdef long WORK_BETWEEN_POLLS = 2**26  # entries of G updated: a few tenths of a second
 cdef size_t LINK_BYTES = 9 * sizeof(double complex)
 
 
@@ -35,11 +37,13 @@ cdef class LinkUpdater:
     """Samples |w| = |det D|^flavours exp(-S). No call depends on an earlier one.
 
     `forward`, `backward`, `ahead`, `behind` and `coordinates` have the shape (V, d). `half` and
-    `offset` place each site in D, as `Geometry` describes.
+    `offset` place each site in D, as `Geometry` describes. A long update calls `poll` now and
+    then, which may raise to abandon it.
     """
 
     cdef readonly double travel  # mean of 1 - Re tr(U' U^dagger) / 3 over the last call's visits
     cdef readonly double log_change  # of |w| in the last call, from the ratios that it accepted
+    cdef readonly double drift  # the largest residual of an inverse that the last call relied on
     cdef readonly long inversions  # that the last call made
 
     cdef Geometry lattice
@@ -51,6 +55,7 @@ cdef class LinkUpdater:
     cdef const int[:, ::1] coordinates
     cdef int[::1] order
     cdef object arrays  # keeps alive what the pointers point into
+    cdef object poll
 
     def __init__(
         self,
@@ -65,6 +70,7 @@ cdef class LinkUpdater:
         double beta,
         int flavours,
         str isa,
+        poll,
     ):
         cdef int halves = max(half) + 1
         cdef Py_ssize_t size = 3 * forward.shape[0] // halves, stride = (size + 7) // 8 * 8
@@ -84,7 +90,7 @@ cdef class LinkUpdater:
         self.arrays = (room, forward, backward, ahead, behind, half, offset)
         self.coordinates = coordinates
         self.order = np.zeros(forward.size + 1, np.intc)
-        self.beta, self.flavours = beta, flavours
+        self.beta, self.flavours, self.poll = beta, flavours, poll
 
     def update(self, double complex[:, :, ::1] links, rng, long visits, int hits, double step):
         """Try `hits` steps on each of `visits` links, and return the share that was accepted.
@@ -96,11 +102,12 @@ cdef class LinkUpdater:
         # Steps of full size cross between the centre sectors by themselves.
         cdef int slots = count + (step < 1)
         cdef long visit, tried = 0, accepted = 0
+        cdef long between_polls = 1 + WORK_BETWEEN_POLLS // (self.g.size * self.g.size + 1000)
         cdef int slot
         if links.shape[0] != count or links.shape[1] != 3 or links.shape[2] != 3:
             raise ValueError(f"the links must have the shape ({count}, 3, 3)")
         self.links, self.bits, self.step = &links[0, 0, 0], bits_of(rng), step
-        self.travel = self.log_change = self.inversions = 0
+        self.travel = self.log_change = self.drift = self.inversions = 0
         with nogil:
             shuffle(&self.order[0], slots, self.bits)
             self.log_det = self.invert(self.g)
@@ -111,6 +118,10 @@ cdef class LinkUpdater:
                 else:
                     accepted += self.visit(slot, hits)
                     tried += 1
+                if (visit + 1) % between_polls == 0:
+                    with gil:
+                        PyErr_CheckSignals()
+                        self.poll()
         self.travel /= max(tried, 1)
         return <double> accepted / max(tried * hits, 1)
 
@@ -200,11 +211,12 @@ cdef class LinkUpdater:
 
     cdef bint inverse_holds(self, int link) noexcept nogil:
         cdef int x = link // self.lattice.dimensions, y = self.lattice.forward[link]
-        return (
-            self.log_det > -INFINITY
-            and residual(self.g, &self.lattice, self.links, x) < TOLERANCE
-            and residual(self.g, &self.lattice, self.links, y) < TOLERANCE
-        )
+        cdef double drift = residual(self.g, &self.lattice, self.links, x)
+        drift += residual(self.g, &self.lattice, self.links, y)
+        if not (self.log_det > -INFINITY and drift < TOLERANCE):
+            return False
+        self.drift = max(self.drift, drift)
+        return True
 
     cdef void sum_staples(self, double complex *staples, int link) noexcept nogil:
         """The sum of the three-link paths from x to y. S is -beta overlap(U, staples) + const."""

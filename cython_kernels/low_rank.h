@@ -1,7 +1,8 @@
 /* matrix -= left * right for a product of rank 1, 3 or 6, in each instruction set.
  *
- * A row of `matrix` or `right` is `stride` real parts and then `stride` imaginary parts, and
- * `stride` is a multiple of 8. A row of `left` is `rank` complex numbers.
+ * A row of `matrix` or `right` is `stride` real parts and then `stride` imaginary parts. Only the
+ * first `columns` of each count, and `stride` rounds that up to a multiple of 8. A row of `left`
+ * is `rank` complex numbers.
  */
 #ifndef HPCSUBSET_LOW_RANK_H
 #define HPCSUBSET_LOW_RANK_H
@@ -10,36 +11,35 @@
 #include <string.h>
 
 typedef void (*subtract_product_t)(double *matrix, const double *left, const double *right,
-                                   ptrdiff_t rows, ptrdiff_t stride, int rank);
+                                   ptrdiff_t rows, ptrdiff_t columns, ptrdiff_t stride, int rank);
 
-/* A strip of `right` stays in registers while the rows stream past it. */
-#define SUBTRACT_AT_RANK(RANK)                                                    \
-    for (ptrdiff_t j = 0; j < stride; j += sizeof(lanes) / sizeof(double)) {      \
-        lanes right_re[RANK], right_im[RANK];                                     \
-        for (int k = 0; k < RANK; k++) {                                          \
-            right_re[k] = *(const lanes *)(right + 2 * k * stride + j);           \
-            right_im[k] = *(const lanes *)(right + (2 * k + 1) * stride + j);     \
-        }                                                                         \
-        for (ptrdiff_t i = 0; i < rows; i++) {                                    \
-            const double *factor = left + 2 * RANK * i;                           \
-            double *entry = matrix + 2 * i * stride + j;                          \
-            lanes re = *(lanes *)entry, im = *(lanes *)(entry + stride);          \
-            for (int k = 0; k < RANK; k++) {                                      \
-                re = re - factor[2 * k] * right_re[k] + factor[2 * k + 1] * right_im[k]; \
-                im = im - factor[2 * k] * right_im[k] - factor[2 * k + 1] * right_re[k]; \
-            }                                                                     \
-            *(lanes *)entry = re;                                                 \
-            *(lanes *)(entry + stride) = im;                                      \
-        }                                                                         \
+/* A row of `left` stays in registers while a row of `matrix` streams past it. Most factors in the
+ * elimination of a banded matrix are 0. */
+#define SUBTRACT_AT_RANK(RANK)                                                            \
+    for (ptrdiff_t i = 0; i < rows; i++) {                                                \
+        double factor[2 * RANK], *row = matrix + 2 * i * stride;                          \
+        for (int k = 0; k < 2 * RANK; k++) factor[k] = left[2 * RANK * i + k];            \
+        if (RANK == 1 && factor[0] == 0 && factor[1] == 0) continue;                      \
+        for (ptrdiff_t j = 0; j < columns; j += sizeof(lanes) / sizeof(double)) {         \
+            lanes re = *(lanes *)(row + j), im = *(lanes *)(row + stride + j);            \
+            for (int k = 0; k < RANK; k++) {                                              \
+                const lanes right_re = *(const lanes *)(right + 2 * k * stride + j);      \
+                const lanes right_im = *(const lanes *)(right + (2 * k + 1) * stride + j); \
+                re = re - factor[2 * k] * right_re + factor[2 * k + 1] * right_im;        \
+                im = im - factor[2 * k] * right_im - factor[2 * k + 1] * right_re;        \
+            }                                                                             \
+            *(lanes *)(row + j) = re;                                                     \
+            *(lanes *)(row + stride + j) = im;                                            \
+        }                                                                                 \
     }
 
-#define DEFINE_SUBTRACT_PRODUCT(NAME, BYTES)                                      \
-    static void NAME(double *matrix, const double *left, const double *right,     \
-                     ptrdiff_t rows, ptrdiff_t stride, int rank) {                \
-        typedef double lanes __attribute__((vector_size(BYTES), aligned(8)));     \
-        if (rank == 1) SUBTRACT_AT_RANK(1)                                        \
-        if (rank == 3) SUBTRACT_AT_RANK(3)                                        \
-        if (rank == 6) SUBTRACT_AT_RANK(6)                                        \
+#define DEFINE_SUBTRACT_PRODUCT(NAME, BYTES)                                              \
+    static void NAME(double *matrix, const double *left, const double *right,             \
+                     ptrdiff_t rows, ptrdiff_t columns, ptrdiff_t stride, int rank) {     \
+        typedef double lanes __attribute__((vector_size(BYTES), aligned(8)));             \
+        if (rank == 1) SUBTRACT_AT_RANK(1)                                                \
+        if (rank == 3) SUBTRACT_AT_RANK(3)                                                \
+        if (rank == 6) SUBTRACT_AT_RANK(6)                                                \
     }
 
 DEFINE_SUBTRACT_PRODUCT(subtract_baseline, 16)

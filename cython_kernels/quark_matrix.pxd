@@ -34,10 +34,12 @@ cdef struct Window:  # all that the ratio for one link needs
 cdef inline void add_block(
     Matrix *d, int row, int column, double factor, const double complex *u
 ) noexcept nogil:
+    cdef double complex hop
     cdef int i, j
     for i in range(3):
         for j in range(3):
-            put(d, row + i, column + j, entry(d, row + i, column + j) + scaled(factor, u[3 * i + j]))
+            hop = scaled(factor, u[3 * i + j])
+            put(d, row + i, column + j, entry(d, row + i, column + j) + hop)
 
 
 cdef inline void read_block(
@@ -111,7 +113,9 @@ cdef inline void open_window(
     for a in range(2):
         for b in range(2):
             if window.half[a] == window.half[b]:
-                read_block(window.blocks[a][b], g + window.half[a], window.columns[a], window.rows[b])
+                read_block(
+                    window.blocks[a][b], g + window.half[a], window.columns[a], window.rows[b]
+                )
 
 
 cdef inline void place(double complex *big, int a, int b, const double complex *u) noexcept nogil:

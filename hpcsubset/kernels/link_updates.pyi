@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,8 @@ class LinkUpdater:
     def travel(self) -> float: ...
     @property
     def log_change(self) -> float: ...
+    @property
+    def drift(self) -> float: ...
     @property
     def inversions(self) -> int: ...
     def __init__(
@@ -25,6 +29,7 @@ class LinkUpdater:
         beta: float,
         flavours: int,
         isa: str,
+        poll: Callable[[], object],
     ) -> None: ...
     def update(
         self,

@@ -18,6 +18,7 @@ from hpcsubset.sampling.choice import make_proposal, resolve
 from hpcsubset.sampling.generator import new_generator, restore_generator, save_generator
 from hpcsubset.sampling.measurement import STEP_COLUMNS, Meter, Row, columns
 from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.proposal import Poll, keep_going
 
 __all__ = ["Chain", "columns", "resolve", "sample"]
 
@@ -30,7 +31,7 @@ _MOST_EXTRA_WARMUP = 1000
 class Chain:
     """Samples |Re sigma|, or the mean of |w| in the phase-quenched ensemble.
 
-    A step depends on `state()` alone. If `summation` raises, restore an earlier state.
+    A step depends on `state()` alone. If `summation` or `poll` raises, restore an earlier state.
     """
 
     def __init__(
@@ -40,16 +41,18 @@ class Chain:
         stream: tuple[int, ...],
         summation: Summation = sum_alone,
         start: str | Links = "hot",
+        poll: Poll = keep_going,
     ) -> None:
         if engine.model.mu.imag:
             raise InputError(f"a chain needs a real mu, not {engine.model.mu}")
         self._engine = engine
         self._summation = summation
         self._warmup = options.warmup
+        self._observables = options.observables
         self._quenched = options.ensemble == "phase-quenched"
-        self._proposal = make_proposal(engine, options)
-        self._blind = self._proposal.preserves == "haar"
-        self._needs_verdict = self._proposal.preserves != options.ensemble
+        self.proposal = make_proposal(engine, options, poll)
+        self._blind = self.proposal.preserves == "haar"
+        self._needs_verdict = self.proposal.preserves != options.ensemble
         self._meter = Meter(engine, options, summation)
         self.columns = columns(engine.model, options)
 
@@ -72,33 +75,34 @@ class Chain:
         if self._warmup_done < self._warmup:
             self._warm_up()
             return None
-        eager = self._acceptance >= _EAGER_ACCEPTANCE
         if self._needs_verdict:
-            accepted, _, sums = self._metropolis(observables=eager)
+            observables = self._observables and self._acceptance >= _EAGER_ACCEPTANCE
+            accepted, _, sums = self._metropolis(observables)
+            measurable = accepted and observables == self._observables
         else:
-            accepted = self._move_freely()
-            sums = self._sum(self.links, observables=True)
+            accepted, measurable = self._move_freely(), True
+            sums = self._sum(self.links, self._observables)
             self._log_excess = self._log_excess_of(sums)
         if self._log_excess == -math.inf:
             self._prolong_warmup()
             return None
         if not self._measurement:
-            summed = eager and (accepted or not self._needs_verdict)
-            full = sums if summed else self._sum(self.links, observables=True)
+            full = sums if measurable else self._sum(self.links, self._observables)
             self._measurement = self._meter.measure(self.links, full, self._norm(full))
         self.steps_done += 1
-        return (float(accepted), float(sums.repairs), sums.drift, *self._measurement)
+        diagnostics = float(accepted), float(sums.repairs), sums.drift, self.proposal.drift
+        return diagnostics + self._measurement
 
     def _warm_up(self) -> None:
         # A proposal that knows the weight thermalises by itself, and no sum can hold it back.
         # That matters at a cold start, whose phases agree far better than those of any proposal.
         alone = not self._blind and 2 * self._warmup_done < self._warmup
         if alone or not self._needs_verdict:
-            self._proposal.tune(self._move_freely())
+            self.proposal.tune(self._move_freely())
         else:
             accepted, acceptance, _ = self._metropolis(observables=False)
-            self._proposal.tune(acceptance)
-            self._acceptance += 0.1 * (accepted - self._acceptance)
+            self.proposal.tune(acceptance)
+            self._acceptance += 0.05 * (accepted - self._acceptance)
         self._warmup_done += 1
 
     def _prolong_warmup(self) -> None:
@@ -111,7 +115,7 @@ class Chain:
 
     def _move_freely(self) -> float:
         self._log_excess, self._measurement = math.nan, ()
-        return self._proposal.move(self.links, self._rng)
+        return self.proposal.move(self.links, self._rng)
 
     def _metropolis(self, observables: bool) -> tuple[float, float, Sums]:
         """Returns the verdict, the acceptance that tunes the proposal, and the proposal's sums."""
@@ -119,7 +123,7 @@ class Chain:
             self._log_excess = self._log_excess_of(self._sum(self.links, observables=False))
         proposed = self._spare
         proposed[...] = self.links
-        share = self._proposal.move(proposed, self._rng)
+        share = self.proposal.move(proposed, self._rng)
         sums = self._sum(proposed, observables)
         log_excess = self._log_excess_of(sums)
         chance = 1.0 if log_excess >= self._log_excess else math.exp(log_excess - self._log_excess)
@@ -152,7 +156,7 @@ class Chain:
         return {
             "links": self.links.copy(),
             "generator": save_generator(self._rng),
-            "tuning": self._proposal.tuning.copy(),
+            "tuning": self.proposal.tuning.copy(),
             "counters": np.array((self._warmup_done, self.steps_done), np.int64),
             "memory": np.array(
                 (self._acceptance, self._log_excess)
@@ -164,7 +168,7 @@ class Chain:
         """Go on from `state`, bit for bit as the chain that gave it."""
         self.links = np.array(state["links"], np.complex128, order="C")
         restore_generator(self._rng, state["generator"])
-        self._proposal.tuning[...] = state["tuning"]
+        self.proposal.tuning[...] = state["tuning"]
         self._warmup_done, self.steps_done = state["counters"].tolist()
         self._acceptance, self._log_excess, *measurement = state["memory"].tolist()
         self._measurement = () if math.isnan(measurement[0]) else tuple(measurement)

@@ -7,7 +7,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.phase_quenched import PhaseQuenchedProposal
 from hpcsubset.sampling.plain import PlainProposal
-from hpcsubset.sampling.proposal import Proposal
+from hpcsubset.sampling.proposal import Poll, Proposal
 
 
 def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
@@ -29,7 +29,7 @@ def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
     return options
 
 
-def make_proposal(engine: Engine, options: ChainOptions) -> Proposal:
+def make_proposal(engine: Engine, options: ChainOptions, poll: Poll) -> Proposal:
     name = resolve(options, engine.name).proposal
     if name == "sweep":
         from hpcsubset.sampling.strip_sweep import StripSweep
@@ -37,4 +37,4 @@ def make_proposal(engine: Engine, options: ChainOptions) -> Proposal:
         return StripSweep(engine, options)
     if name == "plain":
         return PlainProposal(engine.model, options.updates)
-    return PhaseQuenchedProposal(engine.model, options.updates, engine.isa)
+    return PhaseQuenchedProposal(engine.model, options.updates, engine.isa, poll)

@@ -5,22 +5,26 @@ import math
 import numpy as np
 
 from hpcsubset.engines.base import Engine, Summation
+from hpcsubset.engines.canonical import canonical_weights
 from hpcsubset.engines.sums import Sums
+from hpcsubset.engines.susceptibility import second_mass_derivative
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.options import ChainOptions
 
 Row = tuple[float, ...]
 
-STEP_COLUMNS = ("accepted", "repairs", "drift")  # of the step itself, not of the subset it kept
+# These describe the step itself, and not the subset that it kept.
+STEP_COLUMNS = ("accepted", "repairs", "drift", "link_drift")
 
 
 def columns(model: Model, options: ChainOptions) -> tuple[str, ...]:
     """The names of the numbers in a row. An observable is <column> / <sign>."""
-    names = [*STEP_COLUMNS, "sign", "ratio", "log_weight", "rounding", "density", "condensate"]
-    names += ["polyakov", "anti_polyakov"]
-    if model.lattice.plaquette_count:
-        names.append("plaquette")
+    names = [*STEP_COLUMNS, "sign", "ratio", "log_weight", "rounding"]
+    if options.observables:
+        names += ["density", "condensate", "polyakov", "anti_polyakov"]
+        if model.lattice.plaquette_count:
+            names.append("plaquette")
     if options.susceptibility:
         names.append("mass_curvature")
     if options.canonical:
@@ -41,22 +45,24 @@ class Meter:
         self._has_plaquettes = engine.model.lattice.plaquette_count > 0
 
     def measure(self, links: Links, sums: Sums, norm: float) -> Row:
-        """`sums` include the observables, and `norm` is the sampled weight in their units."""
+        """`sums` are those of `links`, and `norm` is the sampled weight in their units."""
         sigma = sums.sigma.real
         row: Row = (
             sigma / norm,
             sigma / sums.abs_mean,
             math.log(abs(sigma)) + sums.log_scale if sigma else -math.inf,
             sums.rounding / norm,
-            sums.dsigma_dmu.real / norm / self._volume,
-            sums.dsigma_dm.real / norm / self._volume,
-            sums.polyakov.real / norm,
-            sums.anti_polyakov.real / norm,
         )
-        if self._has_plaquettes:
-            row += (sums.plaquette.real / norm,)
+        if self._options.observables:
+            row += (
+                sums.dsigma_dmu.real / norm / self._volume,
+                sums.dsigma_dm.real / norm / self._volume,
+                sums.polyakov.real / norm,
+                sums.anti_polyakov.real / norm,
+            )
+            if self._has_plaquettes:
+                row += (sums.plaquette.real / norm,)
         if self._options.susceptibility:
-            from hpcsubset.engines.susceptibility import second_mass_derivative
             curvature = second_mass_derivative(self._engine, links, self._summation, sums.log_scale)
             row += (curvature.real / norm / self._volume,)
         if self._options.canonical:
@@ -64,7 +70,6 @@ class Meter:
         return row
 
     def _canonical_shares(self, links: Links, log_norm: float) -> Row:
-        from hpcsubset.engines.canonical import canonical_weights
         model = self._engine.model
         weights = canonical_weights(self._engine, links, self._summation, thorough=False)
         log_fugacities = weights.quark_numbers * model.mu.real * model.lattice.nt

@@ -16,6 +16,7 @@ class ChainOptions:
     proposal: str = "auto"  # the strip engine's own sweep there, and phase-quenched elsewhere
     warmup: int = 100  # steps that tune the proposal and are not measured
     updates: int = 0  # link updates in one proposal; 0 leaves the number to the proposal
+    observables: bool = True  # without them a step is cheaper, and gives the sign alone
     canonical: bool = False
     susceptibility: bool = False
 
@@ -29,6 +30,8 @@ class ChainOptions:
         for name, count in (("warmup", self.warmup), ("updates", self.updates)):
             if count < 0:
                 raise InputError(f"{name} must be 0 or more, not {count}")
+        if self.susceptibility and not self.observables:
+            raise InputError("the susceptibility needs the condensate: leave the observables on")
 
     @property
     def needs_abs_mean(self) -> bool:

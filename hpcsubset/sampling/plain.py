@@ -17,6 +17,7 @@ class PlainProposal:
     """
 
     preserves = "haar"
+    drift = 0.0
 
     def __init__(self, model: Model, updates: int) -> None:
         self._updates = updates

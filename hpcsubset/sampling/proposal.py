@@ -1,6 +1,7 @@
 """What a chain asks of a proposal."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +10,13 @@ from numpy.typing import NDArray
 from hpcsubset.physics.su3 import Links
 
 TARGET_ACCEPTANCE = 0.3
+
+Poll = Callable[[], object]
+"""Called every few tenths of a second during a long move. It may raise to abandon the step."""
+
+
+def keep_going() -> None:
+    """The `Poll` of a chain that nothing stops."""
 
 
 class Proposal(Protocol):
@@ -23,6 +31,9 @@ class Proposal(Protocol):
 
     tuning: NDArray[np.float64]
     """All that one move hands on to the next. The chain saves it, and restores it in place."""
+
+    drift: float
+    """The largest relative error measured in what the last move updated rather than recomputed."""
 
     def move(self, links: Links, rng: np.random.Generator) -> float:
         """Change `links` in place, and return the share of link updates that were kept.

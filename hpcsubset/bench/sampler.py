@@ -1,0 +1,177 @@
+"""What a chain's step costs, and what it buys.
+
+Each function runs in one process for about `seconds` of processor time, and for longer only where
+its warm-up and its least number of steps need that.
+"""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsubset.analysis.estimates import estimate
+from hpcsubset.engines.base import Engine, sum_alone
+from hpcsubset.engines.choice import make_engine
+from hpcsubset.physics.model import Model
+from hpcsubset.sampling.chain import Chain, sample
+from hpcsubset.sampling.options import ChainOptions
+
+_STREAM = (0,)
+_WARMUP = 40
+_LEAST_STEPS = 20
+_STEPS_A_BLOCK = 10
+_PLAIN_SHARES = (1 / 16, 1 / 4, 1)  # of all links, changed in one plain proposal
+_OBSERVABLES = ("density", "condensate", "polyakov", "anti_polyakov", "plaquette")
+
+
+@dataclass(frozen=True)
+class ProposalRate:
+    proposal: str
+    updates: int  # as the option: 0 leaves the number to the warm-up
+    acceptance: float
+    steps: int
+    step_seconds: float
+    tau_int: float  # the longest among the observables; 0.5 for independent steps
+
+    @property
+    def tau_error(self) -> float:
+        """The Madras-Sokal error, for a window of about 5 tau."""
+        return 4 * self.tau_int * math.sqrt(self.tau_int / self.steps)
+
+    @property
+    def samples_per_second(self) -> float:
+        return 1 / (2 * self.tau_int * self.step_seconds)
+
+
+@dataclass(frozen=True)
+class StepCost:
+    weight_seconds: float  # sigma and the mean of |w| alone
+    step_seconds: float  # the proposal, the sum with all observables, the verdict and the row
+    acceptance: float
+
+    @property
+    def ratio(self) -> float:
+        return self.step_seconds / self.weight_seconds
+
+
+@dataclass(frozen=True)
+class InterpreterShare:
+    step_seconds: float
+    share: float
+
+
+def compare_proposals(model: Model, seconds: float) -> tuple[ProposalRate, ...]:
+    """Independent samples a second: first of the default proposal, then of the plain one.
+
+    The plain one runs with its own tuning, and with fixed numbers of links at a tuned step. Its
+    chains start where the default's ended, so they need not thermalise. A short chain understates
+    a long autocorrelation, so a small budget flatters the plain proposal.
+    """
+    engine = make_engine(model, needs_abs_mean=True)
+    link_count = model.lattice.volume * model.lattice.dimensions
+    counts = [0, *sorted({math.ceil(share * link_count) for share in _PLAIN_SHARES})]
+    seconds /= 1 + len(counts)
+    options = ChainOptions(proposal="phase-quenched", warmup=_WARMUP)
+    default = Chain(engine, options, _STREAM)
+    rates = [_rate(default, options, seconds)]
+    for updates in counts:
+        options = ChainOptions(proposal="plain", warmup=_WARMUP, updates=updates)
+        rates.append(_rate(Chain(engine, options, _STREAM, start=default.links), options, seconds))
+    return tuple(rates)
+
+
+def step_cost(model: Model, seconds: float) -> StepCost:
+    """Steps of the default chain, in turn with bare weights of the same fields."""
+    deadline = time.process_time() + seconds
+    engine, chain = _warm_chain(model)
+    accepted: list[float] = []
+    stepping = weighing = 0.0
+    while len(accepted) < _LEAST_STEPS or time.process_time() < deadline:
+        started = time.process_time()
+        accepted += sample(chain, 1)["accepted"].tolist()
+        stepped = time.process_time()
+        sum_alone(engine, chain.links, False)
+        weighing += time.process_time() - stepped
+        stepping += stepped - started
+    return StepCost(weighing / len(accepted), stepping / len(accepted), statistics.fmean(accepted))
+
+
+def interpreter_share(model: Model, seconds: float) -> InterpreterShare:
+    """The share of a step of the default chain that is spent outside the compiled kernels.
+
+    A stopwatch runs around each call into the kernel objects of the engine and of the proposal.
+    All other time counts as the interpreter's, even that in numpy and in the stopwatch itself, so
+    the share errs on the high side. It is the median over blocks of steps, which keeps out the
+    blocks that the operating system interrupted.
+    """
+    deadline = time.process_time() + seconds
+    engine, chain = _warm_chain(model)
+    laps: list[float] = []
+    for owner in (engine, chain.proposal):
+        for name, value in vars(owner).items():
+            if type(value).__module__.startswith("hpcsubset.kernels."):
+                setattr(owner, name, _Stopwatch(value, laps))
+    totals: list[float] = []
+    shares: list[float] = []
+    while len(totals) * _STEPS_A_BLOCK < _LEAST_STEPS or time.process_time() < deadline:
+        laps.clear()
+        started = time.perf_counter()
+        for _ in range(_STEPS_A_BLOCK):
+            chain.step()
+        totals.append(time.perf_counter() - started)
+        shares.append(1 - sum(laps) / totals[-1])
+    return InterpreterShare(statistics.median(totals) / _STEPS_A_BLOCK, statistics.median(shares))
+
+
+def _warm_chain(model: Model) -> tuple[Engine, Chain]:
+    engine = make_engine(model, needs_abs_mean=True)
+    chain = Chain(engine, ChainOptions(warmup=_WARMUP), _STREAM)
+    sample(chain, 1)
+    return engine, chain
+
+
+def _rate(chain: Chain, options: ChainOptions, seconds: float) -> ProposalRate:
+    deadline = time.process_time() + seconds
+    sample(chain, 1)
+    started = time.process_time()
+    blocks = [sample(chain, _LEAST_STEPS)]
+    while time.process_time() < deadline:
+        blocks.append(sample(chain, _LEAST_STEPS))
+    steps = len(blocks) * _LEAST_STEPS
+    step_seconds = (time.process_time() - started) / steps
+    history = {name: np.concatenate([block[name] for block in blocks]) for name in chain.columns}
+    acceptance = float(history["accepted"].mean())
+    tau = _longest_autocorrelation(history)
+    return ProposalRate(options.proposal, options.updates, acceptance, steps, step_seconds, tau)
+
+
+def _longest_autocorrelation(history: dict[str, NDArray[np.float64]]) -> float:
+    """A chain that never moved is one sample."""
+    signs = history["sign"]
+    found = [estimate([history[name]], [signs]) for name in _OBSERVABLES if name in history]
+    taus = [each.tau_int for each in found if each.tau_int and not each.is_constant]
+    return max(taus, default=len(signs) / 2)
+
+
+class _Stopwatch:
+    """Stands in for a kernel object, and appends the duration of each of its calls to `laps`."""
+
+    def __init__(self, kernel: object, laps: list[float]) -> None:
+        for name in dir(kernel):
+            if not name.startswith("_"):
+                value = getattr(kernel, name)
+                setattr(self, name, _timed(value, laps) if callable(value) else value)
+
+
+def _timed(call: Callable[..., object], laps: list[float]) -> Callable[..., object]:
+    def timed(*arguments: object) -> object:
+        started = time.perf_counter()
+        result = call(*arguments)
+        laps.append(time.perf_counter() - started)
+        return result
+
+    return timed

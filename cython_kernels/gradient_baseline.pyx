@@ -1,0 +1,4 @@
+# distutils: language = c++
+"""The gradient kernel, built for any CPU."""
+
+include "gradient.pxi"

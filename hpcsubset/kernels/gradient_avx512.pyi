@@ -1,0 +1,1 @@
+from hpcsubset.kernels.gradient_baseline import walk as walk

@@ -1,0 +1,1 @@
+"""The search for link fields of negative weight. See docs/search.md."""

@@ -3,10 +3,13 @@
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.lu import LuEngine
 from hpcsubset.engines.rank6 import Rank6Engine
+from hpcsubset.engines.tree import TreeEngine
 from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 
-ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (LuEngine, Rank6Engine)}
+ENGINES: dict[str, type[Engine]] = {
+    engine.name: engine for engine in (LuEngine, Rank6Engine, TreeEngine)
+}
 
 _MOST_GROUPS_BEFORE_STRIP = 13
 

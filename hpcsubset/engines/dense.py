@@ -1,6 +1,10 @@
 """The layout and the storage of the dense Dirac matrix that cython_kernels/dirac.pxd works on."""
 
+import functools
 import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +14,9 @@ from hpcsubset.physics.model import Model
 
 MAX_SITES = 15_000  # LAPACK counts the (3V)^2 entries in 32 bits
 _WORK_PER_ROW = 64  # as in dense.pxd
+
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # cgroups v2 and v1
 
 
 class DenseDirac:
@@ -41,20 +48,36 @@ def shape(model: Model) -> tuple[int, int]:
 def size_objection(model: Model) -> str | None:
     """Why this model's matrix cannot be held, as the rest of a sentence. Allocates nothing."""
     halves, size = shape(model)
-    needed, memory = 16 * halves * size**2, physical_memory()
+    needed, memory = 16 * halves * size**2, usable_memory()
     if model.lattice.volume > MAX_SITES:
         return f"holds a dense matrix, up to a limit of {MAX_SITES} sites: take a smaller lattice"
     if needed > memory:
         return (
-            f"needs {needed / 1e9:.1f} GB for its dense matrix, and this machine has "
-            f"{memory / 1e9:.1f} GB: take a smaller lattice or a larger machine"
+            f"needs {needed / 1e9:.1f} GB for its dense matrix, past the {memory / 1e9:.1f} GB "
+            "that this process may use: take a smaller lattice, or ask for more memory"
         )
     return None
 
 
-def physical_memory() -> int:
-    """In bytes."""
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+@functools.cache
+def usable_memory() -> int:
+    """In bytes: the machine's, or less where a scheduler or a container sets a cgroup limit."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for path in _limit_files():
+        with suppress(OSError, ValueError):  # absent, or the word "max"
+            limits.append(int(path.read_text()))
+    return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Where the limits on this process's cgroup and those above it may be."""
+    with suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controller, name = line.split(":", 2)
+            if controller in _LIMIT_FILES:
+                group = Path(name.lstrip("/"))
+                for level in (group, *group.parents):
+                    yield _CGROUPS / controller / level / _LIMIT_FILES[controller]
 
 
 def _folded_order(lattice: Lattice) -> np.ndarray:

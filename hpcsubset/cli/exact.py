@@ -1,0 +1,62 @@
+"""Exact results for one flavour at beta = 0, from the monomer-dimer-baryon sum.
+
+A list or a range of mu, such as 0:0.6:0.05, costs no more than one value.
+"""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import asdict, replace
+
+from hpcsubset.cli.flags import add_json_flag, add_physics_flags, model_from
+from hpcsubset.cli.output import note, print_json, table
+from hpcsubset.exact.solver import OBSERVABLES, QUICK_COST, ExactResult, objection, solve
+from hpcsubset.jobs import values
+from hpcsubset.physics.model import Model
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_physics_flags(parser)
+    parser.add_argument(
+        "--canonical", action="store_true", help="also print the canonical partition functions"
+    )
+    add_json_flag(parser)
+
+
+def execute(arguments: Namespace) -> int:
+    typed = "0" if arguments.mu is None else arguments.mu
+    model = model_from(Namespace(**vars(arguments) | {"mu": None}))
+    models = [replace(model, mu=mu) for mu in values.scan("mu", typed)]
+    if objection(model, QUICK_COST) and not objection(model):
+        note(f"solving {model.lattice}, which can take a few minutes")
+    solution = solve(model)
+    results = {each: solution.at(each.mu.real) for each in models}
+    if arguments.json:
+        entries = [_entry(each, result, arguments.canonical) for each, result in results.items()]
+        is_scan = any(mark in typed for mark in ",:[")  # so a script's range of one is a list too
+        print_json(entries if is_scan else entries[0])
+    else:
+        _print_tables(results, arguments.canonical)
+    return 0
+
+
+def _entry(model: Model, result: ExactResult, canonical: bool) -> dict[str, object]:
+    parameters = model.parameters()
+    del parameters["subset"]
+    terms = {"canonical": {b: asdict(term) for b, term in result.canonical.items()}}
+    numbers = {name: getattr(result, name) for name in ("log_z", "sign", *OBSERVABLES)}
+    return {"parameters": parameters, **numbers, **(terms if canonical else {})}
+
+
+def _print_tables(results: dict[Model, ExactResult], canonical: bool) -> None:
+    model, first = next(iter(results.items()))
+    print(f"lattice {model.lattice}, mass {model.mass:g}, {model.boundary} time")
+    rows = [["mu", "ln|Z|", "sign", *OBSERVABLES]]
+    for each, result in results.items():
+        numbers = [f"{getattr(result, name):.10g}" for name in OBSERVABLES]
+        rows.append([f"{each.mu:g}", f"{result.log_z:.12g}", f"{result.sign:+d}", *numbers])
+    print(table(rows))
+    if canonical:
+        terms = [
+            (str(b), *(("-", "-") if z.sign is None else (f"{z.log_z:.12g}", f"{z.sign:+d}")))
+            for b, z in first.canonical.items()
+        ]
+        print(f"\n{table([('baryons', 'ln|Z_b|', 'sign'), *terms])}")

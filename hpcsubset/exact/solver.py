@@ -1,0 +1,118 @@
+"""The exact partition function of one flavour at beta = 0, for every mu from one solve."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsubset.errors import InputError
+from hpcsubset.exact.coverings import TWIN, sum_coverings
+from hpcsubset.exact.route import cheapest_route
+from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.model import Model
+
+QUICK_COST = 3e8  # a few seconds
+MAX_COST = 1e10  # a few minutes
+TOLERANCE = 1e-9
+OBSERVABLES = ("density", "condensate", "susceptibility")
+
+
+@dataclass(frozen=True)
+class CanonicalTerm:
+    """Z_b = sign * exp(log_z), where Z = sum over b of Z_b exp(3 b mu Nt).
+
+    Both are None where rounding leaves too few digits.
+    """
+
+    log_z: float | None
+    sign: int | None
+
+
+@dataclass(frozen=True)
+class ExactResult:
+    """Z = sign * exp(log_z), and its derivatives. Only periodic time makes Z negative."""
+
+    log_z: float
+    sign: int
+    density: float  # (1/V) d ln Z / d mu
+    condensate: float  # (1/V) d ln Z / dm
+    susceptibility: float  # (1/V) d^2 ln Z / dm^2
+    canonical: dict[int, CanonicalTerm]  # by baryon number
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The canonical partition functions of one lattice, mass and boundary."""
+
+    lattice: Lattice
+    baryons: NDArray[np.int64]
+    log_scales: NDArray[np.float64]
+    values: NDArray[np.float64]  # rows: Z_b and two Taylor coefficients in m, over exp(log_scales)
+    rounding: NDArray[np.float64]  # of Z_b, on the high side and in the same units
+
+    def at(self, mu: float) -> ExactResult:
+        """Raises InputError where the terms cancel so far that digits are lost."""
+        exponents = self.log_scales + 3 * self.baryons * mu * self.lattice.nt
+        fugacities = np.exp(exponents - exponents.max())
+        z, slope, curvature = map(float, self.values @ fugacities)
+        if not self.rounding @ fugacities < TOLERANCE * abs(z):
+            raise InputError(
+                f"at mu = {mu:g} the terms of Z on {self.lattice} cancel, and fewer than nine "
+                "digits are left: move mu away from this zero of Z, or take a smaller lattice"
+            )
+        baryons = math.fsum(self.baryons * self.values[0] * fugacities) / z
+        return ExactResult(
+            log_z=math.log(abs(z)) + float(exponents.max()),
+            sign=1 if z > 0 else -1,
+            density=3 * baryons / self.lattice.spatial_volume + 0.0,
+            condensate=slope / z / self.lattice.volume + 0.0,
+            susceptibility=(2 * curvature / z - (slope / z) ** 2) / self.lattice.volume,
+            canonical=self._terms(),
+        )
+
+    def _terms(self) -> dict[int, CanonicalTerm]:
+        columns = self.baryons, self.log_scales, self.values[0], self.rounding
+        return {
+            int(b): CanonicalTerm(float(log_scale) + math.log(abs(z)), 1 if z > 0 else -1)
+            if rounding < TOLERANCE * abs(z)
+            else CanonicalTerm(None, None)
+            for b, log_scale, z, rounding in zip(*columns, strict=True)
+        }
+
+
+def objection(model: Model, max_cost: float = MAX_COST) -> str | None:
+    """Why the solver does not reach `model`, if it does not. Allocates nothing."""
+    if model.beta and model.lattice.plaquette_count:
+        return f"exact results exist only at beta = 0, not at {model.beta:g}: use `run`"
+    if model.flavours != 1:
+        return f"exact results exist only for one flavour, not for {model.flavours}: use `run`"
+    if model.mu.imag:
+        return f"exact results need a real mu, not {model.mu}"
+    if cheapest_route(model.lattice).cost > max_cost:
+        return (
+            f"the lattice {model.lattice} is beyond the exact solver: take one with a smaller "
+            "cross-section or length, such as 256x4, 8x6, 4x16, 64x2x2 or 2x2x2x2"
+        )
+    return None
+
+
+def solve(model: Model) -> Solution:
+    """The solution for every mu. The model's own mu and its subset make no difference."""
+    if reason := objection(model):
+        raise InputError(reason)
+    return _solve(model.lattice, model.mass, model.periodic)
+
+
+@lru_cache(maxsize=64)
+def _solve(lattice: Lattice, mass: float, periodic: bool) -> Solution:
+    series = sum_coverings(cheapest_route(lattice), mass)
+    baryons = np.array(sorted(series))
+    channels = np.array([series[b].values for b in baryons]).T
+    values = channels[:-1] * (1.0 if periodic else (-1.0) ** baryons)
+    log_scales = np.array([series[b].log_scale for b in baryons])
+    # A scale is a sum of logarithms, whose rounding the twin shares and so cannot show.
+    floor = 4 * np.finfo(float).eps * (lattice.volume + np.abs(log_scales)) * np.abs(values[0])
+    rounding = 10 * np.abs(channels[0] - channels[-1] / TWIN) + floor
+    return Solution(lattice, baryons, log_scales, values, rounding)

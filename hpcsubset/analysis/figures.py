@@ -1,0 +1,50 @@
+"""The look of every figure, and saving one. Needs no display and leaves matplotlib as it was."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from cycler import cycler
+from matplotlib.figure import Figure
+
+# The palette of Okabe and Ito, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+COLUMN_WIDTH = 3.4  # inches, in a two-column journal
+PAGE_WIDTH = 7.0
+FORMATS = ("png", "pdf")
+
+_STYLE: dict[str, Any] = {
+    "axes.linewidth": 0.6,
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.titlesize": 9,
+    "axes.formatter.use_mathtext": True,
+    "errorbar.capsize": 1.5,
+    "font.family": "STIXGeneral",
+    "font.size": 9,
+    "figure.titlesize": 9,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 3.5,
+    "mathtext.fontset": "stix",
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "savefig.dpi": 250,
+    "xtick.direction": "in",
+    "xtick.top": True,
+    "ytick.direction": "in",
+    "ytick.right": True,
+}
+
+
+@contextmanager
+def figure(stem: Path, width: float = COLUMN_WIDTH, height: float = 2.5) -> Iterator[Figure]:
+    """An empty figure to draw on, which is then saved as `stem`.png and `stem`.pdf."""
+    with matplotlib.style.context(["default", _STYLE]):
+        canvas = Figure(figsize=(width, height), layout="constrained")
+        yield canvas
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        for suffix in FORMATS:
+            canvas.savefig(f"{stem}.{suffix}")

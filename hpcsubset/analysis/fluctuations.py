@@ -1,0 +1,97 @@
+"""Functions of Monte Carlo means to first order, and their errors by the Gamma method.
+
+See U. Wolff, hep-lat/0306017. Only this module loads pyerrors, and only once it is needed.
+"""
+
+import importlib
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import chdtrc
+
+Column = NDArray[np.float64]
+
+FEWEST_STEPS = 5  # that pyerrors takes in one chain
+_LONGEST_UNBINNED = 2**17
+
+
+@cache
+def load_pyerrors() -> Any:
+    """It takes seconds, and would change how numpy prints."""
+    with np.printoptions(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of scipy.odr, which it imports
+        return importlib.import_module("pyerrors")
+
+
+@dataclass(frozen=True)
+class Fluctuations:
+    """A value, and for each chain what every step adds to it: the mean of all `deltas` is 0."""
+
+    value: float  # NaN where there is none
+    deltas: tuple[Column, ...]
+
+    @classmethod
+    def of_ratio(
+        cls, columns: Sequence[ArrayLike], signs: Sequence[ArrayLike] | None = None
+    ) -> "Fluctuations":
+        """<column> / <sign>, from one array a chain. Chains without steps are left out."""
+        tops = [np.asarray(column, np.float64) for column in columns]
+        bottoms = map(np.ones_like, tops) if signs is None else map(np.asarray, signs)
+        pairs = [pair for pair in zip(tops, bottoms, strict=True) if len(pair[0])]
+        top, bottom = (sum(float(pair[k].sum()) for pair in pairs) for k in (0, 1))
+        if not bottom or not math.isfinite(top / bottom):
+            return cls(math.nan, ())
+        value, mean_sign = top / bottom, bottom / sum(len(column) for column, _ in pairs)
+        return cls(value, tuple((column - value * sign) / mean_sign for column, sign in pairs))
+
+    @property
+    def steps(self) -> int:
+        return sum(map(len, self.deltas))
+
+    @property
+    def has_error(self) -> bool:
+        return any(len(chain) >= FEWEST_STEPS for chain in self.deltas)
+
+    @cached_property
+    def error_and_tau(self) -> tuple[float, float]:
+        """The standard error and the integrated autocorrelation time, if `has_error`.
+
+        The fluctuations are taken about the mean of all chains, as Wolff does. About each chain's
+        own mean, which is pyerrors' habit, chains stuck in different places would seem precise.
+        """
+        return _gamma_method(self.deltas)
+
+    def agreement(self) -> float:
+        """The chance that the chains' means scatter this much, given the noise within each."""
+        chains = [chain for chain in self.deltas if len(chain) >= FEWEST_STEPS]
+        if len(chains) < 2:
+            return 1.0
+        lengths = np.array([len(chain) for chain in chains])
+        means = np.array([chain.mean() for chain in chains])
+        scatter = lengths @ (means - np.average(means, weights=lengths)) ** 2
+        error, _ = _gamma_method([chain - chain.mean() for chain in chains])
+        if not error:
+            return float(not scatter)
+        return float(chdtrc(len(chains) - 1, scatter / (error**2 * lengths.sum())))
+
+
+def _gamma_method(deltas: Sequence[Column]) -> tuple[float, float]:
+    if min(chain.min() for chain in deltas) == max(chain.max() for chain in deltas):
+        return 0.0, 0.5
+    # Sums over bins have the same total as the steps, and so the same error, at less cost.
+    width = math.ceil(max(map(len, deltas)) / _LONGEST_UNBINNED)
+    bins = [np.add.reduceat(chain, np.arange(0, len(chain), width)) for chain in deltas]
+    names = [f"chain|{number}" for number in range(len(bins))]
+    observable = load_pyerrors().Obs(bins, names, means=[0.0] * len(bins))
+    observable.gamma_method(S=2.0, tau_exp=0.0)
+    if width == 1:
+        return float(observable.dvalue), float(observable.e_tauint["chain"])
+    error_of_sum = float(observable.dvalue) * sum(map(len, bins))
+    squares = sum(float(chain @ chain) for chain in deltas)
+    return error_of_sum / sum(map(len, deltas)), error_of_sum**2 / (2 * squares)

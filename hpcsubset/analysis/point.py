@@ -1,0 +1,122 @@
+"""All that the chains of one parameter point say."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcsubset.analysis.cautions import cautions, is_frozen, slowest_tau
+from hpcsubset.analysis.comparison import exact_result, is_passed_over
+from hpcsubset.analysis.estimates import Estimate
+from hpcsubset.analysis.neighbours import Neighbours, neighbours
+from hpcsubset.analysis.observables import columns, observables
+from hpcsubset.analysis.passages import count_passages, passage_warning
+from hpcsubset.exact.solver import OBSERVABLES
+from hpcsubset.physics.model import Model
+from hpcsubset.storage.records import PointRecord
+
+CONFIDENCE = 0.95
+_ONE_SIGMA = math.erf(math.sqrt(0.5))
+
+
+@dataclass(frozen=True)
+class PointAnalysis:
+    """The results at one parameter point. docs/analysis.md explains each field."""
+
+    model: Model
+    ensemble: str
+    chains: int
+    steps: int  # of all chains together
+    effective_samples: float | None  # steps over twice the longest tau_int
+    acceptance: float | None
+    negative_weights: int
+    sign_lower_bound: float | None  # at 95% confidence, where every sign was +1
+    passages: int | None  # between the empty and the saturated lattice, on long strips
+    observables: dict[str, Estimate]
+    neighbours: Neighbours | None  # where canonical weights were measured
+    warnings: tuple[str, ...]
+
+    @property
+    def parameters(self) -> dict[str, object]:
+        return self.model.parameters() | {"ensemble": self.ensemble}
+
+    def summary(self) -> dict[str, Any]:
+        """This point's entry in the JSON of `hpcsubset analyze`."""
+        estimates = {name: asdict(each) for name, each in self.observables.items()}
+        estimates["sign"]["lower_bound"] = self.sign_lower_bound
+        return {
+            "parameters": self.parameters,
+            "chains": self.chains,
+            "steps": self.steps,
+            "effective_samples": self.effective_samples,
+            "acceptance": self.acceptance,
+            "negative_weights": self.negative_weights,
+            "passages": self.passages,
+            "observables": estimates,
+            "neighbours": self.neighbours and self.neighbours.summary(),
+            "warnings": list(self.warnings),
+        }
+
+
+def analyze_point(
+    point: PointRecord, *, exact: str = "quick", mu: Sequence[float] | None = None
+) -> PointAnalysis:
+    """`exact` is one of `comparison.EFFORTS`, and `mu` says where to reweight the density to."""
+    model, signs = point.model, columns(point, "sign")
+    steps = sum(map(len, signs))
+    negative = sum(int(np.count_nonzero(column < 0)) for column in signs)
+    series, frozen = observables(point), is_frozen(point)
+    estimates = {name: Estimate.of(each) for name, each in series.items()}
+    if frozen:
+        estimates = {name: Estimate(each.value) for name, each in estimates.items()}
+    if result := exact_result(model, model.mu.real, exact):
+        for name in estimates.keys() & OBSERVABLES:
+            estimates[name] = estimates[name].against(getattr(result, name))
+
+    tau = slowest_tau(point, estimates)
+    samples = None if estimates["sign"].error is None else steps / (2 * tau)
+    passages = count_passages(point)
+    density_error = estimates.get("density", Estimate()).error or 0.0
+    nearby = None if frozen else neighbours(point, mu, exact)
+    warnings = [
+        *cautions(point, series, estimates, tau),
+        passage_warning(model, passages, density_error, result),
+        _overlap_warning(nearby, mu),
+        is_passed_over(model, exact) and "the exact result is slow here: `--exact always` adds it",
+    ]
+
+    lower_bound = None
+    if samples and point.ensemble == "subset" and negative in (0, steps):
+        estimates["sign"] = replace(estimates["sign"], error=_unseen(samples, _ONE_SIGMA))
+        lower_bound = None if negative else 1 - _unseen(samples, CONFIDENCE)
+    accepted = sum(float(column.sum()) for column in columns(point, "accepted"))
+    return PointAnalysis(
+        model=model,
+        ensemble=point.ensemble,
+        chains=len(point.chains),
+        steps=steps,
+        effective_samples=samples,
+        acceptance=accepted / steps if steps else None,
+        negative_weights=negative,
+        sign_lower_bound=lower_bound,
+        passages=passages,
+        observables=estimates,
+        neighbours=nearby,
+        warnings=tuple(warning for warning in warnings if warning),
+    )
+
+
+def _unseen(samples: float, confidence: float) -> float:
+    """How far the mean sign can be from +-1, if so many independent samples all had one sign."""
+    return -2 * math.expm1(math.log(1 - confidence) / samples)
+
+
+def _overlap_warning(nearby: Neighbours | None, wanted: Sequence[float] | None) -> str | None:
+    if nearby is None:
+        return "no density at other mu: that needs a run with --canonical" if wanted else None
+    outside = [mu for mu, density in nearby.densities.items() if density.value is None]
+    if outside:
+        return f"no density at {len(outside)} of the values of mu, which lie outside the overlap"
+    return None

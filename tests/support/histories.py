@@ -1,0 +1,43 @@
+"""Parameter points to analyse: from real chains, and from histories made to order."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from hpcsubset.engines.choice import make_engine
+from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.model import Model
+from hpcsubset.sampling.chain import Chain, sample
+from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.storage.records import ChainRecord, PointRecord
+
+UNSOLVED = Model(Lattice((4, 2)), mu=0.3, beta=1.0)  # it has no exact result to compare with
+
+
+def sampled(model, steps, *, seed=1, chains=1, **options):
+    options = ChainOptions(**options)
+    engine = make_engine(model, needs_abs_mean=options.needs_abs_mean)
+    streams = [(seed, 0, number) for number in range(chains)]
+    records = [
+        ChainRecord(stream, sample(Chain(engine, options, stream), steps), None)
+        for stream in streams
+    ]
+    return PointRecord(model, engine.name, options.ensemble, options.proposal, tuple(records))
+
+
+def made_up(*histories, model=UNSOLVED, ensemble="subset", seed=1):
+    """A chain for each dictionary of columns. Signs are 1 and steps accepted, unless given."""
+    records = []
+    for number, columns in enumerate(histories):
+        ones = np.ones(len(next(iter(columns.values()))))
+        history = {"sign": ones, "accepted": ones} | columns
+        history = {name: np.asarray(column, float) for name, column in history.items()}
+        records.append(ChainRecord((seed, 0, number), history, None))
+    return PointRecord(model, "tree", ensemble, "phase-quenched", tuple(records))
+
+
+def noise(steps, tau=0.5, seed=0):
+    """An autoregressive series of mean 0, variance 1 and this integrated autocorrelation time."""
+    memory = (2 * tau - 1) / (2 * tau + 1)
+    kicks = np.random.default_rng(seed).standard_normal(steps)
+    kicks[1:] *= np.sqrt(1 - memory**2)
+    return lfilter([1], [1, -memory], kicks)

@@ -1,0 +1,4 @@
+# distutils: language = c++
+"""The strip kernel, built for AVX-512."""
+
+include "strip.pxi"

@@ -1,0 +1,121 @@
+"""The sums of a full subset on Nt x 2, from traces of the transfer matrix."""
+
+import math
+
+import numpy as np
+
+from hpcsubset.engines.base import Engine
+from hpcsubset.engines.strip import sectors, tables
+from hpcsubset.engines.strip.bundle import Bundle
+from hpcsubset.engines.strip.traces import EPSILON, fugacities, traces, with_conjugates
+from hpcsubset.engines.sums import Canonical, Rows, Sums, empty_total, fold
+from hpcsubset.physics.gauge import polyakov_loops
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links
+
+MAX_NT = 4096
+
+_NOTHING = Sums(-math.inf, 0, 0.0, math.nan, 0.0, 0j, 0j, 0j, 0j, 0j, 0j)
+
+
+class StripEngine(Engine):
+    """Its work items are the weight, its mass derivative, the plaquette and each Polyakov loop."""
+
+    name = "strip"
+    visits_members = False
+    items = 5
+
+    def __init__(self, model: Model, isa: str | None = None) -> None:
+        super().__init__(model, isa)
+        self._massive, self._coupled = bool(model.mass), bool(model.beta)
+        self.bundle = sectors.weight_bundle(self._massive, self._coupled)
+        self._field: tables.Field
+        self._observables = False
+
+    @classmethod
+    def objection(cls, model: Model) -> str | None:
+        lattice = model.lattice
+        if lattice.extents[1:] != (2,):
+            return f"needs a lattice Nt x 2, not {lattice}: take another engine"
+        if model.flavours != 1:
+            return f"needs one flavour, not {model.flavours}: take another engine"
+        if model.subset == "spacetime" or model.group_count != lattice.nt + 1:
+            return f"sums only the full subset, not {model.subset}: take another engine"
+        if lattice.nt > MAX_NT:
+            return f"reaches Nt = {MAX_NT}, not {lattice.nt}: take a shorter lattice"
+        return None
+
+    def load(self, links: Links, observables: bool) -> None:
+        self._field = tables.gauge_fixed(self.model, links)
+        self._observables = observables
+
+    def sum_items(self, first: int, stop: int) -> Rows:
+        return np.array([self._item(item) for item in range(first, stop)])
+
+    def canonical(self, links: Links) -> Canonical:
+        return self._weights(tables.gauge_fixed(self.model, links))
+
+    def _item(self, item: int) -> Rows:
+        if item == 0:
+            parts = [summed(self.model, self._weights(self._field))]
+        elif not self._observables:
+            parts = []
+        elif item == 1:
+            parts = self._mass_derivative()
+        elif item == 2:
+            parts = self._plaquette()
+        else:
+            parts = self._polyakov(site=item - 3)
+        total = empty_total()
+        fold(total, np.array([part.to_row() for part in (_NOTHING, *parts)]))
+        return total
+
+    def _weights(self, field: tables.Field) -> Canonical:
+        return with_conjugates(traces(self.model, self.isa, self.bundle, field, bounded=True))
+
+    def _mass_derivative(self) -> list[Sums]:
+        if not self._massive:  # the weight is even in m
+            return []
+        slope = self._summed(sectors.mass_bundle(self._coupled), self._field)
+        return [_NOTHING._replace(log_scale=slope.log_scale, dsigma_dm=slope.sigma)]
+
+    def _plaquette(self) -> list[Sums]:
+        bundle, field = sectors.plaquette_bundle(self._massive, self._coupled), self._field
+        parts = [self._summed(bundle, field)]
+        if not self._coupled:  # the last slice is missing: move it to the front, and take it alone
+            moved = tables.gauge_fixed(self.model, np.roll(field.links, 1, axis=0))
+            moved.tables.reshape(-1, 2, tables.WIDTH)[1:, :, tables.PLAQUETTE : tables.MASS] = 0
+            parts.append(self._summed(bundle, moved))
+        count = self.model.lattice.plaquette_count
+        return [_NOTHING._replace(log_scale=p.log_scale, plaquette=p.sigma / count) for p in parts]
+
+    def _polyakov(self, site: int) -> list[Sums]:
+        """A member's loop is that of the stored links times its centre elements along the loop."""
+        bundle = sectors.polyakov_bundle(self._massive, self._coupled, site)
+        weights = traces(self.model, self.isa, bundle, self._field)
+        values = weights.values * polyakov_loops(self._field.links)[site] / 2
+        loop = summed(self.model, weights._replace(values=values))
+        anti = summed(
+            self.model, weights._replace(quark_numbers=-weights.quark_numbers, values=values.conj())
+        )
+        return [
+            _NOTHING._replace(log_scale=loop.log_scale, polyakov=loop.sigma),
+            _NOTHING._replace(log_scale=anti.log_scale, anti_polyakov=anti.sigma),
+        ]
+
+    def _summed(self, bundle: Bundle, field: tables.Field) -> Sums:
+        weights = traces(self.model, self.isa, bundle, field)
+        return summed(self.model, with_conjugates(weights))
+
+
+def summed(model: Model, weights: Canonical) -> Sums:
+    """sigma, its rounding and its derivative by mu, from the canonical weights."""
+    log_scale, factors = fugacities(model, weights)
+    terms, slopes = weights.values * factors, weights.quark_numbers * model.lattice.nt
+    of_exponents = 2 * EPSILON * (1 + abs(weights.log_scales) + abs(slopes * model.mu))
+    return _NOTHING._replace(
+        log_scale=log_scale,
+        rounding=float(weights.bounds @ abs(factors) + of_exponents @ abs(terms)),
+        sigma=complex(terms.sum()),
+        dsigma_dmu=complex(slopes @ terms),
+    )

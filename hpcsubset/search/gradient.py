@@ -164,7 +164,9 @@ class MemberGradient:
         slopes = through_d.reshape(len(hops), -1)[:, self._mirrored_entries]
         half = np.arange(self._shape[0])[:, None, None, None]
         own_columns = np.arange(left_x.shape[3]).reshape(-1, 1, 3)
-        slopes[:, self._walked_hops] += left_x[:, half, self._walked_columns[..., None], own_columns]
+        slopes[:, self._walked_hops] += left_x[
+            :, half, self._walked_columns[..., None], own_columns
+        ]
         links = hops.shape[1] // 2
         parts = hops[:, :links] @ slopes[:, :links] - slopes[:, links:] @ hops[:, links:]
         return np.asarray(parts.sum(axis=0))

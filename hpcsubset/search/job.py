@@ -1,0 +1,110 @@
+"""A whole search on all ranks: draw random fields, minimise from some, and check the worst."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+
+from hpcsubset.engines.choice import ENGINES
+from hpcsubset.parallel.stop import Stop, stopping
+from hpcsubset.parallel.summation import common_instruction_set
+from hpcsubset.parallel.world import world
+from hpcsubset.search import confirmation, folder
+from hpcsubset.search.crew import Crew
+from hpcsubset.search.descent import descend
+from hpcsubset.search.landscape import Landscape, landscape_type
+from hpcsubset.search.ledger import CHECKPOINT, Ledger
+from hpcsubset.search.meeting import SECONDS_BETWEEN, Meetings, work_in_crews
+from hpcsubset.search.records import Descent
+from hpcsubset.search.result import SearchResult
+from hpcsubset.search.settings import SearchSettings
+from hpcsubset.storage.lease import leased
+
+_FEWEST_GROUPS_TO_SHARE = 13  # a smaller subset's gradient is one work item
+
+_Task = Callable[[int, Landscape, Meetings], None]
+
+
+def run_search(
+    settings: SearchSettings, progress: folder.Progress | None = None, *, stop: Stop | None = None
+) -> SearchResult:
+    """Collective. Rank 0 calls `progress(evaluations done, total)`.
+
+    A `stop` that is given takes the place of the settings' wall time.
+    """
+    ranks = world()
+    with ExitStack() as stack:
+        stop = stop or stack.enter_context(stopping(settings.wall_time))
+        isa = common_instruction_set(ranks, settings.isa)
+        ranks.on_root(lambda: folder.prepare(settings))
+        lease = stack.enter_context(leased(settings.output / CHECKPOINT, ranks))
+        ledger = ranks.on_root(lambda: folder.read_ledger(settings))
+        search = _Search(folder.Keeper(settings, ledger, lease, progress), settings, isa, stop)
+        reason = search.draw_fields() or search.minimise() or search.check_the_worst()
+        return SearchResult(settings, search.ledger, reason)
+
+
+class _Search:
+    """Each stage is collective, skips what the ledger holds, and returns any reason to stop."""
+
+    def __init__(
+        self, keeper: folder.Keeper, settings: SearchSettings, isa: str, stop: Stop
+    ) -> None:
+        self.ledger: Ledger = keeper.ledger
+        self._keeper, self._settings, self._isa, self._stop = keeper, settings, isa, stop
+
+    def draw_fields(self) -> str:
+        def draw(number: int, landscape: Landscape, meetings: Meetings) -> None:
+            meetings.news.add_draw(landscape.draw(number))
+            meetings.count_evaluation()
+
+        numbers = range(self._settings.fields)
+        return self._share(draw, [n for n in numbers if n not in self.ledger.draws])
+
+    def minimise(self) -> str:
+        begun, limit = self.ledger.descents, self._settings.evaluations
+
+        def minimise_from(number: int, landscape: Landscape, meetings: Meetings) -> None:
+            if not (descent := begun.get(number)):
+                start = landscape.draw(number)
+                descent = Descent(start, start.ratio.value)
+            meetings.news.descents[number] = descent
+            afterwards = meetings.evaluations + descent.evaluations_left(limit)
+            descend(descent, landscape, limit, meetings.count_evaluation)
+            meetings.evaluations = afterwards
+
+        numbers = range(self._settings.starts)
+        return self._share(
+            minimise_from,
+            [n for n in numbers if n not in begun or begun[n].evaluations_left(limit)],
+        )
+
+    def check_the_worst(self) -> str:
+        worst = self.ledger.worst()
+
+        def check(_: int, landscape: Landscape, meetings: Meetings) -> None:
+            assert worst
+            meetings.news.check = confirmation.check(worst, landscape)
+
+        is_due = worst and worst.ratio.sign < 0 and not self.ledger.check
+        return self._share(check, [0] if is_due else [])
+
+    def _share(self, task: _Task, numbers: Sequence[int]) -> str:
+        """Deal the numbers out in turn: to single ranks, or to crews if ranks are left over."""
+        if not numbers:
+            return ""
+        ranks, settings = world(), self._settings
+        is_large = settings.model.group_count >= _FEWEST_GROUPS_TO_SHARE
+        in_crews = is_large and ENGINES[settings.engine].visits_members
+        crews = min(ranks.size, len(numbers)) if in_crews else ranks.size
+
+        def work(own: int, crew: Crew, meetings: Meetings) -> None:
+            landscape = landscape_type(settings)(settings, self._isa, crew)
+            for number in numbers[own::crews]:
+                task(number, landscape, meetings)
+
+        self._keeper.begin_stage()
+        interval = min(SECONDS_BETWEEN, settings.checkpoint_every)
+        meetings = partial(Meetings, chair=self._keeper, stop=self._stop, interval=interval)
+        reason = work_in_crews(ranks, crews, work, meetings)
+        self.ledger = ranks.on_root(self._keeper.current_ledger)
+        return reason

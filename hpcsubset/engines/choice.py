@@ -3,12 +3,13 @@
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.lu import LuEngine
 from hpcsubset.engines.rank6 import Rank6Engine
+from hpcsubset.engines.strip import StripEngine
 from hpcsubset.engines.tree import TreeEngine
 from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 
 ENGINES: dict[str, type[Engine]] = {
-    engine.name: engine for engine in (LuEngine, Rank6Engine, TreeEngine)
+    engine.name: engine for engine in (LuEngine, Rank6Engine, TreeEngine, StripEngine)
 }
 
 _MOST_GROUPS_BEFORE_STRIP = 13
@@ -20,7 +21,6 @@ def choose_engine(model: Model, name: str = "auto", *, needs_abs_mean: bool = Fa
     if name != "auto" and name not in ENGINES:
         raise InputError(f"unknown engine {name!r}: use auto, {', '.join(ENGINES)}")
     candidates = _preferences(model) if name == "auto" else [name]
-    candidates = [candidate for candidate in candidates if candidate in ENGINES]
     for candidate in candidates:
         if not (reason := _objection(ENGINES[candidate], model, needs_abs_mean)):
             return candidate

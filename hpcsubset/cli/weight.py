@@ -1,0 +1,148 @@
+"""Sum the subset of one link field: a .npy array, a run file, or a NERSC or ILDG file.
+
+A run file also gives the defaults of the physics flags.
+"""
+
+import math
+from argparse import ArgumentParser, Namespace
+from fractions import Fraction
+
+from hpcsubset.cli import flags
+from hpcsubset.cli.output import note, print_json, span, table
+from hpcsubset.jobs import values
+from hpcsubset.jobs.model_input import read_lattice, read_model
+from hpcsubset.jobs.weight import CanonicalWeight, Weight, weigh
+from hpcsubset.parallel.world import world
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links, lattice_of
+from hpcsubset.storage.link_files import read_links
+
+_DERIVATIVES = ("dsigma_dmu", "dsigma_dm", "dlog_sigma_dmu", "dlog_sigma_dm")
+_CANONICAL = {
+    "canonical": "value",
+    "canonical_log_abs": "log_abs",
+    "canonical_phase": "phase",
+    "canonical_log_bound": "log_bound",
+}
+_PLACES_IN_A_RUN = {
+    "point": "the point of a scan, counted from 0",
+    "chain": "the chain, counted from 0 (default 0)",
+    "step": "a step whose links --save-links-every kept (default: the latest links)",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("links", metavar="LINKS", type=flags.typed(values.path, "LINKS"))
+    flags.add_physics_flags(parser)
+    flags.add_engine_flags(parser)
+    parser.add_argument("--derivatives", action="store_true", help="add those in mu and the mass")
+    parser.add_argument("--canonical", action="store_true", help="add the canonical weights")
+    flags.add_json_flag(parser)
+    group = parser.add_argument_group("which field of a run file")
+    for name, meaning in _PLACES_IN_A_RUN.items():
+        group.add_argument(f"--{name}", type=flags.typed(values.whole, name), help=meaning)
+
+
+def execute(arguments: Namespace) -> int:
+    model, links, notes = world().on_root(lambda: _read(arguments))
+    result = weigh(
+        world(),
+        model,
+        links,
+        arguments.engine,
+        arguments.isa,
+        derivatives=arguments.derivatives,
+        canonical=arguments.canonical,
+    )
+    for text in notes:  # not earlier, so that a refusal stays one line
+        note(text)
+    if result.relative_error >= 1:
+        note("sigma is no larger than its rounding error, so it may be zero")
+    if arguments.json:
+        print_json(_as_json(model, result, arguments.derivatives))
+    else:
+        print(_as_text(model, result, arguments.derivatives))
+    return 0
+
+
+def _read(arguments: Namespace) -> tuple[Model, Links, tuple[str, ...]]:
+    given = flags.physics_given(arguments)
+    lattice = read_lattice(given["lattice"]) if "lattice" in given else None
+    place = {"point": arguments.point, "chain": arguments.chain or 0, "step": arguments.step}
+    file = read_links(arguments.links, lattice, **place)
+    defaults = {} if file.model is None else vars(file.model)
+    model = read_model(**{**defaults, **given, "lattice": lattice_of(file.links)})
+    return model, file.links, file.notes
+
+
+def _as_json(model: Model, result: Weight, derivatives: bool) -> dict[str, object]:
+    absent = ("canonical", *(() if derivatives else _DERIVATIVES))
+    data = {key: value for key, value in vars(result).items() if key not in absent}
+    if result.canonical is not None:
+        for key, field in _CANONICAL.items():
+            data[key] = {b: getattr(each, field) for b, each in result.canonical.items()}
+    return data | {"parameters": model.parameters()}
+
+
+def _as_text(model: Model, result: Weight, derivatives: bool) -> str:
+    rows = [
+        ("sigma", _polar(result.log_abs_sigma, result.phase)),
+        ("ln |sigma|", f"{result.log_abs_sigma:.12g}"),
+        ("phase", f"{result.phase:.10g}"),
+        ("relative error", f"{result.relative_error:.1e}"),
+    ]
+    if result.log_abs_mean is not None:
+        ratio = math.cos(result.phase) * math.exp(result.log_abs_sigma - result.log_abs_mean)
+        rows += [
+            ("abs_mean", _power(result.log_abs_mean)),
+            ("Re sigma / abs_mean", f"{ratio:.10g}"),
+        ]
+    if derivatives:
+        rows += [
+            ("d ln sigma / d mu", _complex(result.dlog_sigma_dmu)),
+            ("d ln sigma / d m", _complex(result.dlog_sigma_dm)),
+        ]
+    if result.plaquette is not None:
+        rows.append(("plaquette", f"{result.plaquette:.10f}"))
+    rows += [
+        ("members", f"3^{model.group_count} = {result.members}"),
+        ("engine", f"{result.engine} ({result.isa})"),
+        ("ranks", str(result.ranks)),
+        ("time", span(result.seconds)),
+    ]
+    blocks = [", ".join(f"{name} {value}" for name, value in vars(model).items()), table(rows)]
+    if result.canonical is not None:
+        blocks.append(_canonical_table(result.canonical))
+    return "\n\n".join(blocks)
+
+
+def _canonical_table(weights: dict[Fraction | int, CanonicalWeight]) -> str:
+    rows = [("baryons", "canonical weight", "rounding bound")]
+    for baryons, each in weights.items():
+        known = "below the bound" if each.log_abs is None else _polar(each.log_abs, each.phase or 0)
+        rows.append((str(baryons), known, _power(each.log_bound, digits=1)))
+    return table(rows)
+
+
+def _complex(value: complex | None) -> str:
+    return "undefined" if value is None else f"{value.real:.10g} {value.imag:+.10g}i"
+
+
+def _decades(log_abs: float, digits: int) -> tuple[float, str]:
+    """The mantissa of exp(log_abs) and its exponent as text, even past the range of a double."""
+    if log_abs == -math.inf:
+        return 0.0, "e+00"
+    exponent = math.floor(log_abs / math.log(10))
+    exponent += round(math.exp(log_abs - exponent * math.log(10)), digits) >= 10
+    return math.exp(log_abs - exponent * math.log(10)), f"e{exponent:+03d}"
+
+
+def _power(log_abs: float, digits: int = 9) -> str:
+    mantissa, exponent = _decades(log_abs, digits)
+    return f"{mantissa:.{digits}f}{exponent}"
+
+
+def _polar(log_abs: float, phase: float, digits: int = 9) -> str:
+    mantissa, exponent = _decades(log_abs, digits)
+    real, imaginary = mantissa * math.cos(phase), mantissa * math.sin(phase)
+    return f"({real:z.{digits}f} {imaginary:+z.{digits}f}i){exponent}"

@@ -79,6 +79,11 @@ class Communicator:
         self.barrier()
         return self.mpi.allgather(value) if self.size > 1 else [value]
 
+    def scatter(self, values: list[T]) -> T:
+        """This rank's entry of rank 0's `values`."""
+        self.barrier()
+        return cast(T, self.mpi.scatter(values)) if self.size > 1 else values[0]
+
     def send(self, value: object, rank: int) -> None:
         wait_until(self.mpi.issend(value, rank).Test)
 

@@ -7,7 +7,7 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -15,7 +15,7 @@ from hpcsubset.cli.output import BAD_INPUT, FAILURE, is_first_rank, note
 from hpcsubset.cli.parser import Parser
 from hpcsubset.errors import InputError
 from hpcsubset.jobs import values
-from hpcsubset.parallel import launcher, threads
+from hpcsubset.parallel import launcher, signals, threads
 from hpcsubset.parallel.world import SharedError, abort_on_error, world
 from hpcsubset.version import VERSION
 
@@ -30,10 +30,12 @@ class Command(NamedTuple):
     # together: on all ranks of one MPI job. first: on rank 0 alone, without MPI.
     # unchecked: on every process, even where the launcher does not fit the library.
     ranks: Literal["together", "first", "unchecked"] = "together"
+    # Whether a stop signal during start-up is kept for the command, which then exits 75.
+    resumable: bool = False
 
 
 COMMANDS = {
-    "run": Command("sample subsets by Monte Carlo, into a run file"),
+    "run": Command("sample subsets by Monte Carlo, into a run file", resumable=True),
     "analyze": Command("observables and their errors, from run files", "first"),
     "weight": Command("the weight of one link field's subset"),
     "exact": Command("exact results at beta = 0", "first"),
@@ -75,7 +77,8 @@ def _dispatch(words: Sequence[str]) -> int:
     if name not in COMMANDS:
         nearest = values.suggestion(name, [*COMMANDS, "--help", "--version"])
         raise InputError(f"unknown command {words[0]!r}: {nearest} (see hpcsubset --help)")
-    return _run_command(name, words[1:])
+    with signals.catching() if COMMANDS[name].resumable else nullcontext():
+        return _run_command(name, words[1:])
 
 
 def _run_command(name: str, words: Sequence[str]) -> int:

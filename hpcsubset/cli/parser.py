@@ -9,6 +9,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.jobs import values
 
 _NEGATIVE = re.compile(r"-([\d.]|inf|nan)", re.IGNORECASE)
+_NUMBER = re.compile(r"-?[\d.]*\d")
 _TIMES = ("x", "X", "\N{MULTIPLICATION SIGN}")
 
 
@@ -30,6 +31,9 @@ class Parser(argparse.ArgumentParser):
                 tidy.append(self._known_flag(word))
             elif tidy and tidy[-1].startswith("--") and self._continues(tidy[-1], word):
                 tidy[-1] += word if "=" in tidy[-1] else f"={word}"
+            elif tidy and re.match("--.*=", tidy[-1]) and _NUMBER.fullmatch(word):
+                typed = f"{tidy[-1].replace('=', ' ', 1)} {word}"
+                raise InputError(f"{typed}: join a list with commas, and a lattice with x")
             else:
                 tidy.append(word)
         return self.parse_intermixed_args(tidy)

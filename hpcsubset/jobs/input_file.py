@@ -35,7 +35,7 @@ def read_input_file(path: Path) -> list[tuple[str, object]]:
     """The keys as spelled, with their values. Section headings only group them."""
     lines = re.split(r"\r\n?|\n", _decode(_contents(path), path).translate(_TYPOGRAPHY))
     try:
-        return list(_flatten(_parse("\n".join(map(_quote_bare_value, lines)))))
+        return list(_flatten(_parse("".join(f"{_quote_bare_value(line)}\n" for line in lines))))
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = f": {lines[int(place[1]) - 1].strip()[:80]!r}" if place else ""

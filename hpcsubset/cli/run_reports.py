@@ -1,0 +1,113 @@
+"""What `run` prints: the forecast of a dry run, and the summary of a real one."""
+
+import shlex
+import sys
+
+from hpcsubset.analysis import tables
+from hpcsubset.analysis.point import PointAnalysis, analyze_point
+from hpcsubset.cli.output import note, print_json, span, table
+from hpcsubset.jobs.dry_run import Forecast
+from hpcsubset.jobs.request import SCANNED
+from hpcsubset.jobs.run import Outcome
+from hpcsubset.jobs.settings import RunSettings
+from hpcsubset.parallel.world import world
+from hpcsubset.physics.model import Model
+from hpcsubset.storage.run_file import read_run
+
+# Past these, one rank would keep all the others waiting for the analysis.
+_MOST_STEPS_ANALYSED = 10**6
+_MOST_POINTS_ANALYSED = 50
+_MOST_GROUPS_IN_DIGITS = 19
+_MOST_GROUPS_IN_JSON = 39  # 3^39 fits a 64-bit integer
+
+
+def print_forecast(forecast: Forecast, *, as_json: bool) -> None:
+    if as_json:
+        print_json(_forecast_data(forecast))
+        return
+    rows: list[list[object]] = [
+        ["point", *SCANNED, "members", "engine", "steps left", "a step", "in all"]
+    ]
+    for number, point in enumerate(forecast.points):
+        rows.append(
+            [
+                number,
+                *(getattr(point.model, name) for name in SCANNED),
+                _members(point.model),
+                point.engine,
+                point.steps,
+                span(point.step_seconds),
+                span(point.core_seconds),
+            ]
+        )
+    print(table(rows))
+    print("\nTimes are measured here, for one core. Steps count every chain, and the warm-up.")
+    totals = [
+        ["Total:", f"{span(forecast.core_seconds)} of one core"],
+        ["As launched:", f"{span(forecast.launched_seconds)} on {_ranks(forecast.launched_ranks)}"],
+        ["Sensible:", f"{span(forecast.seconds)} on {_ranks(forecast.ranks)}"],
+    ]
+    print(table(totals))
+
+
+def note_stop(settings: RunSettings, outcome: Outcome) -> None:
+    note(
+        f"stopped by {outcome.reason} at {outcome.steps_done} of {outcome.steps} measured steps; "
+        f"to continue: hpcsubset run --output {shlex.quote(str(settings.output))} --resume"
+    )
+
+
+def print_summary(settings: RunSettings, outcome: Outcome, *, as_json: bool) -> None:
+    """On rank 0. A job that was told to stop has no time for an analysis."""
+    small = outcome.steps <= _MOST_STEPS_ANALYSED and len(settings.points) <= _MOST_POINTS_ANALYSED
+    points: list[PointAnalysis] = []
+    if outcome.finished and small:
+        points = [analyze_point(point) for point in read_run(settings.output).points]
+    if as_json:
+        print_json(
+            {
+                "output": str(settings.output),
+                "finished": outcome.finished,
+                "seed": outcome.seed,
+                "steps": outcome.steps_done,
+                "ranks": world().size,
+                "seconds": outcome.seconds,
+                "points": [point.summary() for point in points] or None,
+            }
+        )
+    elif outcome.finished:
+        name = shlex.quote(str(settings.output))
+        print(tables.table(points) if points else f"For the results: hpcsubset analyze {name}")
+        print(
+            f"\nFinished {name}: {outcome.steps_done} steps, seed {outcome.seed}. "
+            f"This job took {span(outcome.seconds)} on {_ranks(world().size)}."
+        )
+    sys.stdout.flush()
+
+
+def _forecast_data(forecast: Forecast) -> dict[str, object]:
+    points = [
+        {
+            "parameters": point.model.parameters(),
+            "members": point.members if point.model.group_count <= _MOST_GROUPS_IN_JSON else None,
+            "engine": point.engine,
+            "steps": point.steps,
+            "step_seconds": point.step_seconds,
+        }
+        for point in forecast.points
+    ]
+    return {
+        "points": points,
+        "core_seconds": forecast.core_seconds,
+        "ranks": forecast.ranks,
+        "seconds": forecast.seconds,
+    }
+
+
+def _members(model: Model) -> str:
+    power = f"3^{model.group_count}"
+    return f"{power} = {model.members}" if model.group_count <= _MOST_GROUPS_IN_DIGITS else power
+
+
+def _ranks(count: int) -> str:
+    return f"{count} rank{'s' * (count != 1)}"

@@ -1,0 +1,110 @@
+"""A reproduction's folder, and the logbook in it that says how far the work has come."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Self
+
+from hpcsubset.errors import InputError
+from hpcsubset.parallel.world import SharedError
+from hpcsubset.reproduce.plan import PRESETS
+from hpcsubset.reproduce.settings import Settings
+from hpcsubset.reproduce.tasks import RUNS
+from hpcsubset.storage.atomic import write_atomically
+
+LOGBOOK = "reproduce.json"
+REPORT = "report.md"
+RESULTS = "data/results.json"
+DEFAULT_SEED = 1
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One task. The times leave out a job that was killed before it could write them."""
+
+    finished: bool = False
+    seconds: float = 0.0
+    core_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Logbook:
+    preset: str
+    seed: int
+    tasks: dict[str, Entry] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, output: Path) -> Self | None:
+        path = output / LOGBOOK
+        if not os.path.lexists(path):
+            return None
+        try:
+            given = json.loads(path.read_bytes())
+            tasks = {name: Entry(**entry) for name, entry in given["tasks"].items()}
+            return cls(PRESETS[PRESETS.index(given["preset"])], int(given["seed"]), tasks)
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            raise InputError(
+                f"cannot read {path}: remove it and name the same preset and seed again, "
+                "which loses no samples, or choose another output"
+            ) from None
+
+    def save(self, output: Path) -> None:
+        with writing(output):
+            write_atomically(output / LOGBOOK, json.dumps(asdict(self), indent=2) + "\n")
+
+    def is_finished(self, name: str) -> bool:
+        return self.tasks.get(name, Entry()).finished
+
+    def add(self, name: str, finished: bool, seconds: float, ranks: int) -> None:
+        old = self.tasks.get(name, Entry())
+        self.tasks[name] = Entry(
+            finished, old.seconds + seconds, old.core_seconds + seconds * ranks
+        )
+
+
+def settle(output: Path, preset: str | None, seed: int | None) -> Logbook:
+    """The folder's own logbook, or a new one. What is not given comes from it. Writes nothing."""
+    if (stored := Logbook.load(output)) is None:
+        _check_free(output)
+        return Logbook(preset or "default", DEFAULT_SEED if seed is None else seed)
+    for name, given in (("preset", preset), ("seed", seed)):
+        if given not in (None, old := getattr(stored, name)):
+            raise InputError(
+                f"{output} holds a reproduction with the {name} {old}, not {given}: "
+                f"leave out --{name} to continue it, or choose another output"
+            )
+    return stored
+
+
+def make(settings: Settings) -> None:
+    try:
+        (settings.output / RUNS).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot make the folder {settings.output}: {error.strerror}: choose another output"
+        ) from None
+
+
+@contextmanager
+def writing(output: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SharedError(
+            f"cannot write to {output}: {error.strerror}: mend that, and repeat the command"
+        ) from None
+
+
+def _check_free(output: Path) -> None:
+    """The report must not replace files that are not a reproduction's."""
+    if os.path.lexists(output) and not output.is_dir():
+        raise InputError(f"the output must be a folder, but {output} is not: choose another name")
+    is_ours = any((output / RUNS).glob("*")) and os.path.lexists(output / RESULTS)
+    for name in (REPORT, "data", "figures"):
+        if os.path.lexists(output / name) and not is_ours:
+            raise InputError(
+                f"{output / name} exists and belongs to no reproduction: choose another output"
+            )

@@ -1,0 +1,152 @@
+"""Which runs and searches make up each part, and with how many samples.
+
+Every count is a fixed number, so a preset and a seed give the same results on any machine.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+from hpcsubset.jobs.model_input import read_model
+from hpcsubset.physics.model import Model
+from hpcsubset.reproduce import paper
+from hpcsubset.reproduce.tasks import Sampling, Search, Task
+from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.storage.description import Point
+
+T = TypeVar("T")
+
+PRESETS = ("quick", "default", "paper")
+ONSET = 0.31  # where a long massless Nt x 2 lattice fills with baryons
+
+
+def tasks(part: str, preset: str) -> tuple[Task, ...]:
+    return tuple(PARTS[part](preset))
+
+
+def _pick(preset: str, *, quick: T, default: T, paper: T) -> T:
+    return {"quick": quick, "default": default, "paper": paper}[preset]
+
+
+def _point(
+    preset: str, model: Model, samples: int, options: ChainOptions, engine: str = "auto"
+) -> Point:
+    """`samples` measured steps, shared among chains whose agreement the analysis checks."""
+    chains = _pick(preset, quick=1, default=2, paper=8)
+    if preset == "quick":
+        options = replace(options, warmup=min(options.warmup, 10))
+    return Point(model, samples // chains, chains, engine, options)
+
+
+def _strong_coupling(model: Model, ensemble: str = "subset") -> ChainOptions:
+    """At beta = 0 one sweep of link updates nearly forgets the old field. A dear sum gets more."""
+    sweep = model.lattice.volume * model.lattice.dimensions
+    if model.group_count <= 9:
+        return ChainOptions(ensemble, updates=sweep)
+    return ChainOptions(ensemble, warmup=10, updates=8 * sweep)
+
+
+def _table(preset: str) -> Iterator[Task]:
+    points = (_table_entry(preset, lattice, paper.ROWS[row]) for lattice, row in paper.TABLE)
+    yield Sampling("table", tuple(filter(None, points)))
+
+
+def _table_entry(preset: str, lattice: str, row: paper.Row) -> Point | None:
+    model = read_model(lattice, mu=paper.MU, subset=row.subset)
+    options = _strong_coupling(model, row.ensemble)
+    if row.subset != "full" or lattice in ("2x2", "4x2"):
+        samples = _pick(preset, quick=200, default=20_000, paper=100_000)
+    elif lattice == "6x4":  # 3^19 members, so the sign alone is measured
+        options = replace(options, observables=False, warmup=2, updates=8 * options.updates)
+        if preset != "paper":
+            return None if preset == "quick" else Point(model, 16, options=options)
+        samples = 1000
+    elif lattice == "2x8":
+        options = replace(options, observables=False, warmup=2)
+        samples = _pick(preset, quick=6, default=200, paper=1000)
+    else:
+        samples = _pick(preset, quick=10, default=1000, paper=1000)
+    return _point(preset, model, samples, options)
+
+
+def _density(preset: str) -> Iterator[Task]:
+    narrow = _pick(preset, quick=(2, 4, 6), default=range(2, 13, 2), paper=range(2, 13, 2))
+    wide = _pick(preset, quick=(2, 4), default=range(2, 9, 2), paper=range(2, 9, 2))
+    spacing = _pick(preset, quick=150, default=50, paper=25)
+    lattices = {f"{nt}x2": "full" for nt in narrow}
+    lattices |= {f"{nt}x6": "full" if nt == 2 else "tslice" for nt in wide}
+    points = []
+    for lattice, subset in lattices.items():
+        for thousandths in range(0, 751, spacing):
+            model = read_model(lattice, mu=thousandths / 1000, subset=subset)
+            usual = 1000 if model.group_count <= 9 else 200
+            samples = _pick(preset, quick=usual // 20, default=usual, paper=20 * usual)
+            points.append(_point(preset, model, samples, _strong_coupling(model)))
+    yield Sampling("density", tuple(points))
+
+
+def _gauge_action(preset: str) -> Iterator[Task]:
+    counts = {
+        "6x2": _pick(preset, quick=40, default=6000, paper=100_000),
+        "2x6": _pick(preset, quick=20, default=1000, paper=10_000),
+    }
+    options = ChainOptions(observables=False)
+    points = (
+        _point(preset, read_model(lattice, mu=paper.MU, beta=beta), samples, options)
+        for lattice, samples in counts.items()
+        for beta in paper.GAUGE_ACTION
+    )
+    yield Sampling("gauge-action", tuple(points))
+
+
+def _positivity(preset: str) -> Iterator[Task]:
+    fields = _pick(preset, quick=4, default=200, paper=200)
+    for lattice in ("2x2x2", "4x2x2", "2x2x2x2"):
+        yield Search(f"positivity-{lattice}", read_model(lattice, mu=paper.MU), fields)
+
+
+def _beyond(preset: str) -> Iterator[Task]:
+    yield Sampling("strips", tuple(_strips(preset)))
+    yield Sampling("coupling", tuple(_coupling(preset)))
+    yield from _searches(preset)
+
+
+def _strips(preset: str) -> Iterator[Point]:
+    samples = _pick(preset, quick=20, default=400, paper=8000)
+    for nt in _pick(preset, quick=(16,), default=(16, 32, 64), paper=(16, 32, 64)):
+        options = ChainOptions(warmup=20, canonical=True)
+        yield _point(preset, read_model(f"{nt}x2", mu=ONSET), samples, options, "strip")
+
+
+def _coupling(preset: str) -> Iterator[Point]:
+    lengths = _pick(preset, quick=(2, 4, 6), default=range(2, 13, 2), paper=range(2, 17, 2))
+    for beta in _pick(preset, quick=(0, 6), default=(0, 2, 4, 6), paper=(0, 2, 4, 6)):
+        for nt in lengths:
+            model = read_model(f"{nt}x2", mu=paper.MU, beta=beta)
+            samples = _pick(preset, quick=30, default=1000, paper=20_000)
+            yield _point(preset, model, samples, ChainOptions(observables=False))
+            quenched = ChainOptions("phase-quenched", observables=False)
+            yield _point(preset, replace(model, subset="none"), 4 * samples, quenched)
+
+
+def _searches(preset: str) -> Iterator[Search]:
+    """The conjecture on several lattices, and outside it three cases known to go negative."""
+    starts = _pick(preset, quick=2, default=8, paper=64)
+    evaluations = _pick(preset, quick=30, default=300, paper=1000)
+    lattices = ("4x2",) if preset == "quick" else ("4x2", "6x2", "8x2", "16x2", "4x4")
+    models = {lattice: read_model(lattice) for lattice in lattices} | {
+        "4x2-periodic": read_model("4x2", boundary="periodic"),
+        "6x2-tslice": read_model("6x2", subset="tslice"),
+        "6x2-beta5": read_model("6x2", beta=5),
+    }
+    for name, model in models.items():
+        yield Search(f"search-{name}", model, 4 * starts, starts, evaluations)
+
+
+PARTS: dict[str, Callable[[str], Iterator[Task]]] = {
+    "table": _table,
+    "density": _density,
+    "gauge-action": _gauge_action,
+    "positivity": _positivity,
+    "beyond": _beyond,
+}

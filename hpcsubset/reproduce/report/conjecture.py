@@ -1,0 +1,92 @@
+"""The smallest ratio that the search for negative weights found on each lattice."""
+
+from pathlib import Path
+
+from hpcsubset.physics.model import Model
+from hpcsubset.reproduce.report.findings import Findings
+from hpcsubset.reproduce.report.section import DataRow, Section, markdown_table
+from hpcsubset.reproduce.tasks import RUNS
+from hpcsubset.search.result import FIELD, SearchResult
+
+_HEADER = ("case", "ratio", "starts", "evaluations", "least at random", "least", "at mu", "sign")
+
+
+def section(findings: Findings, figures: Path) -> Section:
+    results = findings.searches("search-")
+    inside = {name: each for name, each in results.items() if not _departures(each.model)}
+    controls = {name: each for name, each in results.items() if name not in inside}
+    blocks = [
+        "The paper conjectures that full subsets have positive weights at beta = 0 with "
+        "antiperiodic time. Here Re sigma is minimised over the links and mu at m = 0, as a ratio "
+        "to the mean of |w| (abs_mean) or to the sum of the moduli of its canonical terms "
+        "(canonical). A search proves nothing: it sees a few local minima of a ratio with hundreds "
+        "of variables.",
+        markdown_table(_HEADER, map(_line, inside.values())),
+        "Outside the conjecture negative weights are known to exist, so these searches test the "
+        "method. A weight counts as negative only once a second computation has confirmed it.",
+        markdown_table(_HEADER, map(_line, controls.values())),
+        f"The worst field of each is `{RUNS}/search-*/{FIELD}`, which `hpcsubset weight` reads.",
+    ]
+    found = sum(each.verdict == "negative" for each in controls.values())
+    verdict = (
+        f"{_verdict(inside)} Outside the conjecture, {found} of {len(controls)} searches found "
+        "the negative weights that are known to exist."
+    )
+    rows = [_columns(result) for result in results.values()]
+    return Section(
+        "Past the paper: a search for negative weights", verdict, blocks, {"search": rows}
+    )
+
+
+def _departures(model: Model) -> list[str]:
+    """What puts a model outside the conjecture."""
+    ways = {
+        "periodic time": model.periodic,
+        f"{model.subset} subset": model.subset != "full",
+        f"beta = {model.beta:g}": model.beta != 0,
+    }
+    return [way for way, applies in ways.items() if applies]
+
+
+def _verdict(inside: dict[str, SearchResult]) -> str:
+    sentences = [
+        f"The field in `{RUNS}/{name}/{FIELD}` has the ratio {each.ratio:.3g} at mu = {each.mu!r}"
+        + (
+            ": a confirmed counterexample to the conjecture."
+            if each.verdict == "negative"
+            else ", whose sign could not be confirmed."
+        )
+        for name, each in inside.items()
+        if each.verdict != "positive"
+    ]
+    none_found = f"No counterexample was found on {len(inside)} lattices, which proves nothing."
+    return " ".join(sentences) or none_found
+
+
+def _line(result: SearchResult) -> tuple[object, ...]:
+    return (
+        ", ".join((str(result.model.lattice), *_departures(result.model))),
+        result.denominator,
+        len(result.starts),
+        _evaluations(result),
+        f"{result.random_ratio:.3g}",
+        f"{result.ratio:.3g}",
+        f"{result.mu:.3f}",
+        result.verdict,
+    )
+
+
+def _columns(result: SearchResult) -> DataRow:
+    return result.model.parameters() | {
+        "denominator": result.denominator,
+        "fields": len(result.random_ratios),
+        "random_ratio": result.random_ratio,
+        "starts": len(result.starts),
+        "evaluations": _evaluations(result),
+        "ratio": result.ratio,
+        "verdict": result.verdict,
+    }
+
+
+def _evaluations(result: SearchResult) -> int:
+    return sum(descent.evaluations for descent in result.starts)

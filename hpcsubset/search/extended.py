@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,7 @@ def extended_sigma(
     """In units of exp(log_scale). Calls `pause` often."""
     total = np.clongdouble(0)
     for turns in product(range(3), repeat=model.group_count):
-        field = links.reshape(-1, 3, 3).astype(np.clongdouble)
+        field = cast(Links, links.reshape(-1, 3, 3).astype(np.clongdouble))
         for group, turn in zip(model.groups, turns, strict=True):
             field[list(group)] *= _OMEGA**turn
         action = model.beta * np.sum(1 - plaquette_traces(field.reshape(links.shape)).real)

@@ -103,7 +103,7 @@ class MemberGradient:
         phases, logs = np.linalg.slogdet(matrices)
         if not np.isfinite(logs).all():
             return np.full_like(links, np.nan)
-        inverse = np.linalg.inv(matrices)
+        inverse = np.asarray(np.linalg.inv(matrices), np.complex128)
         halves, size, _ = self._shape
         exchange = (-1) ** size if halves == 2 else 1  # det [[0, A], [B, 0]] against det A det B
 

@@ -9,7 +9,7 @@ from hpcsubset.parallel.stop import Stop, stopping
 from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.world import world
 from hpcsubset.search import confirmation, folder
-from hpcsubset.search.crew import Crew
+from hpcsubset.search.crew import Crew, member_gradient
 from hpcsubset.search.descent import descend
 from hpcsubset.search.landscape import Landscape, landscape_type
 from hpcsubset.search.ledger import CHECKPOINT, Ledger
@@ -18,8 +18,6 @@ from hpcsubset.search.records import Descent
 from hpcsubset.search.result import SearchResult
 from hpcsubset.search.settings import SearchSettings
 from hpcsubset.storage.lease import leased
-
-_FEWEST_GROUPS_TO_SHARE = 13  # a smaller subset's gradient is one work item
 
 _Task = Callable[[int, Landscape, Meetings], None]
 
@@ -93,8 +91,8 @@ class _Search:
         if not numbers:
             return ""
         ranks, settings = world(), self._settings
-        is_large = settings.model.group_count >= _FEWEST_GROUPS_TO_SHARE
-        in_crews = is_large and ENGINES[settings.engine].visits_members
+        visits_members = ENGINES[settings.engine].visits_members
+        in_crews = visits_members and member_gradient(settings.model, self._isa).items > 1
         crews = min(ranks.size, len(numbers)) if in_crews else ranks.size
 
         def work(own: int, crew: Crew, meetings: Meetings) -> None:

@@ -48,3 +48,4 @@ def figure(stem: Path, width: float = COLUMN_WIDTH, height: float = 2.5) -> Iter
         stem.parent.mkdir(parents=True, exist_ok=True)
         for suffix in FORMATS:
             canvas.savefig(f"{stem}.{suffix}")
+            canvas.set_layout_engine("none")  # one layout serves all formats, and it is slow

@@ -2,6 +2,8 @@
 
 from hpcsubset.storage.records import PointRecord
 
+_SUBSETS = {"none": "no", "tslice": "T-slice"}
+
 
 def label(point: PointRecord, *, with_mu: bool = True) -> str:
     """Such as 4x4_mu0.3_m0.1_tslice. Defaults are left out, and different points never collide."""
@@ -35,7 +37,7 @@ def title(point: PointRecord, *, with_mu: bool = True) -> str:
         parts.append(f"$N_f={model.flavours}$")
     if model.periodic:
         parts.append("periodic")
-    parts.append("no subsets" if model.subset == "none" else f"{model.subset} subsets")
+    parts.append(f"{_SUBSETS.get(model.subset, model.subset)} subsets")
     if point.ensemble != "subset":
         parts.append(point.ensemble)
     return ", ".join(parts)

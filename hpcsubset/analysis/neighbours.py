@@ -62,12 +62,13 @@ def neighbours(point: PointRecord, wanted: Sequence[float] | None, exact: str) -
 
 
 def _grid(centre: float, nt: int) -> list[float]:
-    """Round steps, in which the fugacity of a baryon changes by a factor of two at most."""
+    """Round steps that about double a baryon's fugacity, or less. The density is odd in mu."""
     widest = 0.25 / nt
     decade = 10.0 ** math.floor(math.log10(widest))
     step = max(unit * decade for unit in (1, 2, 5) if unit * decade <= widest)
     offsets = range(-_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1)
-    return [round(centre + k * step, 12) + 0.0 for k in offsets if k]
+    grid = [round(centre + k * step, 12) + 0.0 for k in offsets if k]
+    return [mu for mu in grid if mu * (centre or 1) >= 0]
 
 
 def _walk(shares: "_Shares", outwards: Sequence[float]) -> tuple[dict[float, Estimate], str]:

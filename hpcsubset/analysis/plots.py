@@ -14,7 +14,7 @@ from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.figures import COLOURS, COLUMN_WIDTH, PAGE_WIDTH, figure
 from hpcsubset.analysis.fluctuations import Column
 from hpcsubset.analysis.labels import label, title
-from hpcsubset.analysis.observables import NAMES, columns
+from hpcsubset.analysis.observables import columns
 from hpcsubset.analysis.point import PointAnalysis
 from hpcsubset.exact.solver import OBSERVABLES
 from hpcsubset.storage.records import PointRecord
@@ -31,6 +31,7 @@ SYMBOLS = {
     "susceptibility": r"susceptibility $\chi$",
 }
 _HISTORIES = ("sign", "density", "condensate", "plaquette", "polyakov")
+_SCANS = (*OBSERVABLES, "plaquette", "polyakov", "sign")
 _MOST_CHAINS = 4
 _MOST_BLOCKS = 1000
 _CURVE_POINTS = 301
@@ -55,8 +56,8 @@ def _varies(estimate: Estimate | None) -> bool:
 def _histories(record: PointRecord, result: PointAnalysis, stem: Path) -> None:
     """Each step's term of the mean, which is its column over the mean sign."""
     names = [name for name in _HISTORIES if _varies(result.observables.get(name))] or ["sign"]
-    if result.sign_lower_bound is not None and len(names) > 1:
-        names.remove("sign")
+    if result.sign_lower_bound is not None:  # its error is a bound, and its history is flat
+        names = names[1:] or names
     width = math.ceil(max(map(len, columns(record, "sign"))) / _MOST_BLOCKS)
     with figure(stem, PAGE_WIDTH, 0.8 + 1.05 * len(names)) as canvas:
         panels = canvas.subplots(len(names), sharex=True, squeeze=False)[:, 0]
@@ -73,12 +74,13 @@ def _histories(record: PointRecord, result: PointAnalysis, stem: Path) -> None:
         panels[-1].set_xlabel("step" if width == 1 else f"step (means over {width} steps)")
         panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         panels[0].set_title(title(record), loc="left")
-        if len(entries := _legend_entries(list(panels))) > 1:
+        lines = {str(line.get_label()): line for axes in panels for line in axes.lines}
+        if len(lines) > 1:
             panels[0].legend(
-                *zip(*entries, strict=True),
+                handles=list(lines.values()),
                 loc="lower right",
                 bbox_to_anchor=(1, 1),
-                ncols=len(entries),
+                ncols=len(lines),
                 borderaxespad=0,
                 columnspacing=1,
                 handlelength=1.5,
@@ -93,15 +95,6 @@ def _blocks(column: Column, width: int) -> tuple[Column, Column]:
     return steps.reshape(-1, width).mean(axis=1), column[:whole].reshape(-1, width).mean(axis=1)
 
 
-def _legend_entries(panels: Sequence[Axes]) -> list[tuple[object, str]]:
-    entries = {
-        text: handle
-        for axes in panels
-        for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    return [(handle, text) for text, handle in entries.items()]
-
-
 def _distribution(record: PointRecord, stem: Path) -> None:
     """Of Re sigma / abs_mean, which an engine that visits no members does not give."""
     ratios = np.concatenate([np.empty(0), *columns(record, "ratio")])
@@ -110,7 +103,7 @@ def _distribution(record: PointRecord, stem: Path) -> None:
         return
     low, high = min(0.0, ratios.min()), max(0.0, ratios.max())
     width = (high - low or 1.0) / np.clip(round(2.5 * len(ratios) ** (1 / 3)), 10, 80)
-    edges = width * np.arange(math.floor(low / width), math.ceil(high / width) + 2)  # one is 0
+    edges = width * np.arange(math.floor(low / width), math.floor(high / width) + 2)  # one is 0
     with figure(stem) as canvas:
         axes = canvas.subplots()
         for part, colour, name in (
@@ -119,27 +112,26 @@ def _distribution(record: PointRecord, stem: Path) -> None:
         ):
             heights = np.histogram(part, edges)[0] / (len(ratios) * width)
             axes.stairs(heights, edges, fill=True, color=colour, label=f"{name}: {len(part):,}")
-        axes.axvline(0, color="black", lw=0.6)
+        axes.axvline(0, ymax=0.8, color="black", lw=0.6)
         axes.set_xlabel(r"$\mathrm{Re}\,\sigma\,/\,\overline{|w|}$")
         axes.set_ylabel("probability density")
         axes.margins(y=0.3)
-        axes.set_title(title(record))
+        axes.set_title(title(record), wrap=True)
         axes.legend(loc="upper center", ncols=2, handlelength=1, columnspacing=1)
 
 
 def _against_mu(scan: Sequence[Point], stem: Path, exact: str) -> None:
     model, results = scan[0][0].model, [result for _, result in scan]
-    names = [name for name in NAMES if any(_varies(r.observables.get(name)) for r in results)]
-    names.sort(key=lambda name: (name not in OBSERVABLES, name == "sign"))
-    if "polyakov" in names and "anti_polyakov" in names:
-        names.remove("anti_polyakov")  # the two share a panel
+    names = [name for name in _SCANS if any(_varies(r.observables.get(name)) for r in results)]
+    if len(results) == 1:  # a lone point says something only beside a curve
+        names = [name for name in names if name in OBSERVABLES]
     names = names or ["sign"]
     reweighted = _reweighted(results)
     mus = [*reweighted, *(result.model.mu.real for result in results)]
     margin = 0.04 * (max(mus) - min(mus)) or 0.3
     grid = np.linspace(min(mus) - margin, max(mus) + margin, _CURVE_POINTS)
     curve = [exact_result(model, mu, exact) for mu in grid.tolist()]
-    across = min(len(names), 3 if len(names) > 4 else 2)
+    across = 2 if len(names) == 4 else min(len(names), 3)
     down = math.ceil(len(names) / across)
     with figure(stem, PAGE_WIDTH if across > 1 else COLUMN_WIDTH, 0.3 + 2.1 * down) as canvas:
         for place, name in enumerate(names, 1):
@@ -151,9 +143,11 @@ def _against_mu(scan: Sequence[Point], stem: Path, exact: str) -> None:
                 _points(axes, reweighted, "reweighted", ".", COLOURS[4])
             _measured(axes, results, name)
             axes.set(xlabel=r"$\mu$", xlim=(grid[0], grid[-1]))
-            if len(axes.get_legend_handles_labels()[1]) > 1:
+            axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+            entries = len(axes.get_legend_handles_labels()[1])
+            if entries > 1 and (place == 1 or name == "polyakov"):
                 axes.legend(handlelength=1.2)
-        canvas.suptitle(title(scan[0][0], with_mu=False))
+        canvas.suptitle(title(scan[0][0], with_mu=False), wrap=True)
 
 
 def _reweighted(results: Sequence[PointAnalysis]) -> dict[float, Estimate]:

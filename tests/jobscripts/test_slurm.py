@@ -1,0 +1,138 @@
+"""The job scripts, unedited, on a real SLURM. Nothing here depends on how fast the machine is."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hpcsubset.storage.run_file import read_run
+
+from support.slurm import PARTITION, one_node_slurm
+
+pytestmark = [pytest.mark.slurm, pytest.mark.timeout(1500)]
+
+JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
+ENDLESS = 10**9
+QUICK = ["--warmup", "5", "--checkpoint-every", "1s"]
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    with one_node_slurm(os.environ["HPCSUBSET_SLURM_BIN"]) as slurm:
+        yield slurm
+
+
+@pytest.fixture
+def folder(slurm, request):
+    folder = slurm.folder(request.node.name)
+    for path in JOBSCRIPTS.iterdir():
+        shutil.copy(path, folder)
+        (folder / path.name).chmod(0o755)
+    yield folder
+    slurm.call("scancel", f"--partition={PARTITION}")
+    set_partition(slurm, "UP")
+
+
+def set_steps(path, steps):
+    lines = [line for line in path.read_text().splitlines() if not line.startswith("steps")]
+    path.write_text("\n".join([*lines, f"steps = {steps}\n"]))
+
+
+def set_partition(slurm, state):
+    """DOWN lets running jobs go on, and keeps requeued ones waiting."""
+    slurm.call("scontrol", "update", f"PartitionName={PARTITION}", f"State={state}")
+
+
+def histories(path):
+    return [chain.history for point in read_run(path).points for chain in point.chains]
+
+
+def steps_saved(path):
+    return max(len(history["step"]) for history in histories(path)) if path.exists() else 0
+
+
+def submit(slurm, folder, *words):
+    return slurm.call("sbatch", "--parsable", "--ntasks=2", *words, cwd=folder)
+
+
+def wait_for_state(slurm, name, state):
+    def reached():
+        found = slurm.job(name)["JobState"]
+        assert found in (state, "PENDING", "RUNNING", "COMPLETING"), slurm.logs()
+        return found == state
+
+    slurm.wait_for(reached)
+    return slurm.job(name)
+
+
+def test_a_job_requeues_itself_at_its_time_limit_and_equals_an_unbroken_run(slurm, folder):
+    set_steps(folder / "4x4.toml", ENDLESS)
+    job = submit(slurm, folder, "single.sbatch", "4x4.toml", *QUICK)
+    slurm.wait_for(lambda: steps_saved(folder / "4x4.h5"))
+    set_partition(slurm, "DOWN")
+    slurm.call("scontrol", "update", f"JobId={job}", "TimeLimit=5")  # SLURM now sends the warning
+    wait_for_state(slurm, job, "PENDING")
+
+    steps = steps_saved(folder / "4x4.h5") + 20
+    set_steps(folder / "4x4.toml", steps)
+    slurm.call("scontrol", "update", f"JobId={job}", "TimeLimit=60")
+    set_partition(slurm, "UP")
+    ended = wait_for_state(slurm, job, "COMPLETED")
+
+    assert (ended["Restarts"], ended["ExitCode"]) == ("1", "0:0")
+    log = (folder / f"hpcsubset-{job}.log").read_bytes()
+    assert log.count(b"stopped by SIGUSR1") == log.count(b"Finished 4x4.h5") == 1
+    assert b"on 2 ranks" in log
+    assert b"\r" not in log
+    slurm.call("./local.sh", "4x4.toml", *QUICK, "--output", "unbroken.h5", cwd=folder)
+    assert steps_saved(folder / "4x4.h5") == steps
+    np.testing.assert_equal(histories(folder / "4x4.h5"), histories(folder / "unbroken.h5"))
+
+
+def test_an_array_requeues_each_task_alone_and_equals_the_scan_in_one_job(slurm, folder):
+    flags = ["scan.toml", "--lattice", "4x4", "--mass", "0", "--mu", "0.1,0.2", *QUICK]
+    outputs = [folder / f"scan-{task}.h5" for task in (0, 1)]
+    set_steps(folder / "scan.toml", ENDLESS)
+    array = submit(slurm, folder, "--array=0-1", "array.sbatch", *flags)
+    tasks = [f"{array}_{task}" for task in (0, 1)]
+    slurm.wait_for(lambda: all(map(steps_saved, outputs)))
+    set_partition(slurm, "DOWN")
+    slurm.call("scancel", "--signal=USR1", tasks[1])  # the last task has the array's own job id
+    wait_for_state(slurm, tasks[1], "PENDING")
+    assert slurm.job(tasks[0])["JobState"] == "RUNNING"
+    slurm.call("scancel", "--signal=USR1", tasks[0])
+    wait_for_state(slurm, tasks[0], "PENDING")
+
+    set_steps(folder / "scan.toml", max(map(steps_saved, outputs)) + 10)
+    set_partition(slurm, "UP")
+    assert [wait_for_state(slurm, task, "COMPLETED")["Restarts"] for task in tasks] == ["1", "1"]
+    slurm.call("./local.sh", *flags, cwd=folder)
+    in_parts = [history for output in outputs for history in histories(output)]
+    np.testing.assert_equal(in_parts, histories(folder / "scan.h5"))
+
+
+def test_a_cancelled_job_stays_cancelled_and_its_run_resumes(slurm, folder):
+    job = submit(slurm, folder, "single.sbatch", "4x4.toml", "--steps", ENDLESS, *QUICK)
+    slurm.wait_for(lambda: steps_saved(folder / "4x4.h5"))
+    slurm.call("scancel", job)
+    assert wait_for_state(slurm, job, "CANCELLED")["Restarts"] == "0"
+    steps = steps_saved(folder / "4x4.h5") + 5
+    slurm.call("./local.sh", "--output", "4x4.h5", "--steps", steps, "--quiet", cwd=folder)
+    assert steps_saved(folder / "4x4.h5") == steps
+
+
+def test_bad_input_fails_the_job_and_does_not_requeue_it(slurm, folder):
+    job = submit(slurm, folder, "single.sbatch", "4x4.toml", "--mu", "0,3")
+    ended = wait_for_state(slurm, job, "FAILED")
+    assert (ended["Restarts"], ended["ExitCode"]) == ("0", "2:0")
+    assert (folder / f"hpcsubset-{job}.log").read_text().count("decimal comma") == 1
+
+
+def test_srun_without_its_mpi_plugin_is_refused_before_any_file_is_written(slurm, folder):
+    srun = ["srun", f"--partition={PARTITION}", "--ntasks=2", "--mpi=none"]
+    job = slurm.attempt(*srun, "hpcsubset", "run", "4x4.toml", cwd=folder)
+    assert job.returncode == 2
+    assert job.stderr.count("srun started 2 copies of rank 0") == 1
+    assert not list(folder.glob("*.h5*"))

@@ -83,8 +83,9 @@ class Bundle:
 
     def blocks(self, stage: str, t: int) -> list[list[patterns.Block]]:
         """For each sector, the factors of one stage of slice t."""
-        factors = [fock.mean_hop()] if stage == "mean hop" else self.stages[stage]
-        return [patterns.restricted(factors, *_spaces(s, stage, t)) for s in self.sectors]
+        return [
+            patterns.restricted(self.stages[stage], *_spaces(s, stage, t)) for s in self.sectors
+        ]
 
     def stages_of(self, field: Field, t: int) -> list[str]:
         """The stages of slice t that are not 1."""
@@ -162,4 +163,4 @@ class Bundle:
 def _spaces(sector: Sector, stage: str, t: int) -> tuple[States, States]:
     """The states before and after a stage of slice t."""
     after = sector.spaces[(t + 1) % 2]
-    return sector.spaces[t % 2] if stage.endswith("hop") else after, after
+    return sector.spaces[t % 2] if stage == "hop" else after, after

@@ -21,6 +21,13 @@ def weight_bundle(massive: bool, coupled: bool, quarks: Sequence[int] = WEIGHT_Q
 
 
 @cache
+def mean_bundle(massive: bool, coupled: bool) -> Bundle:
+    """The weight bundle of quark number 0, with each spatial hop replaced by its Haar mean."""
+    bundle = weight_bundle(massive, coupled, (0,))
+    return Bundle(bundle.sectors, bundle.stages | {"hop": [fock.mean_hop()]})
+
+
+@cache
 def polyakov_bundle(massive: bool, coupled: bool, site: int) -> Bundle:
     """Its traces are the means of the weight times the centre elements along this site's links."""
     shift = 1 - site

@@ -25,7 +25,7 @@ MASS_SLOPE = MASS + 7  # their derivatives by m
 MEAN_HOP = MASS_SLOPE + 7  # the Haar mean of the squared modulus of a hop's minors, by their size
 WIDTH = MEAN_HOP + 4
 
-MEAN_SQUARED_MINORS = (1, 2 / 3, 10 / 9, 4)
+MEAN_SQUARED_MINORS = np.array([1, 2 / 3, 10 / 9, 4])
 
 _SU3_TOLERANCE = 1e-14
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
@@ -53,10 +53,14 @@ def gauge_fixed(model: Model, links: Links) -> Field:
     defect = float(np.abs(temporal - reunitarise(temporal)).max())
     if not defect <= _SU3_TOLERANCE:
         return as_stored(model, links.copy())
-    fixed = transformed(links, temporal_gauge(links))
-    fixed[:-1, :, 0] = np.eye(3)
-    field = as_stored(model, fixed)
-    return field._replace(in_temporal_gauge=True, precision=field.precision + defect)
+    field = in_temporal_gauge(model, transformed(links, temporal_gauge(links)))
+    return field._replace(precision=field.precision + defect)
+
+
+def in_temporal_gauge(model: Model, links: Links) -> Field:
+    """For links that are in that gauge but for rounding, which this removes in place."""
+    links[:-1, :, 0] = np.eye(3)
+    return as_stored(model, links)._replace(in_temporal_gauge=True)
 
 
 def as_stored(model: Model, links: Links) -> Field:
@@ -98,6 +102,19 @@ def transformed(links: Links, gauge: Links) -> Links:
 def spatial_hops(links: Links) -> Links:
     """Shape (..., 2, 3, 3): a slice's two spatial links, both as paths from site 0 to site 1."""
     return np.stack([links[..., 0, 1, :, :], dagger(links[..., 1, 1, :, :])], axis=-3)
+
+
+def staples_before(links: Links) -> Links:
+    """The paths of `spatial_hops` by way of the previous slice."""
+    return np.roll(dagger(links[:, :1, 0]) @ spatial_hops(links) @ links[:, 1:, 0], 1, axis=0)
+
+
+def closing_staple(links: Links, site: int) -> Links:
+    """The sum of the two other paths beside this site's temporal link on the last slice."""
+    last, first = spatial_hops(links[-1]), spatial_hops(links[0])
+    if site == 1:
+        last, first = dagger(last), dagger(first)
+    return np.asarray(np.sum(last @ links[-1, 1 - site, 0] @ dagger(first), axis=0))
 
 
 def staples_after(links: Links) -> Links:

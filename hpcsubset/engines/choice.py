@@ -1,5 +1,6 @@
 """Which engine sums a model: the one asked for, or the one that a fixed rule picks."""
 
+from hpcsubset.engines import dense
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.lu import LuEngine
 from hpcsubset.engines.rank6 import Rank6Engine
@@ -24,8 +25,10 @@ def choose_engine(model: Model, name: str = "auto", *, needs_abs_mean: bool = Fa
     for candidate in candidates:
         if not (reason := _objection(ENGINES[candidate], model, needs_abs_mean)):
             return candidate
-    subject = f"no engine reaches this: {candidate}" if name == "auto" else f"the {name} engine"
-    raise InputError(f"{subject} {reason}")
+    if name != "auto":
+        raise InputError(f"the {name} engine {reason}")
+    hint = "" if dense.size_objection(model) else " (the subset collective is in reach)"
+    raise InputError(f"no engine reaches this: {candidate} {reason}{hint}")
 
 
 def make_engine(

@@ -1,0 +1,76 @@
+import pytest
+
+from hpcsubset.engines import dense
+from hpcsubset.engines.choice import choose_engine
+from hpcsubset.errors import InputError
+from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.model import Model
+
+
+def choice(lattice, name="auto", needs_abs_mean=False, **physics):
+    model = Model(Lattice.parse(lattice), **physics)
+    return choose_engine(model, name, needs_abs_mean=needs_abs_mean)
+
+
+@pytest.fixture
+def memory(monkeypatch):
+    monkeypatch.setattr(dense, "usable_memory", lambda: 4 * 10**9)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "more", "expected"),
+    [
+        ("4x4", {}, "tree"),
+        ("12x2", {}, "tree"),  # 3^13 members
+        ("14x2", {}, "strip"),
+        ("256x2", {"mass": 0.1, "beta": 5.0}, "strip"),
+        ("14x2", {"needs_abs_mean": True}, "tree"),
+        ("14x2", {"flavours": 2}, "tree"),
+        ("2x8", {}, "tree"),
+        ("64x2", {"subset": "tslice"}, "tree"),
+        ("16x2", {"subset": "slices:" + ",".join(map(str, range(15)))}, "tree"),
+        ("14x2", {"subset": "spacetime"}, "rank6"),
+        ("4x4", {"subset": "none"}, "lu"),
+        ("8x8x8x8", {"subset": "collective", "mass": 0.1}, "lu"),
+        ("4x2", {"name": " Strip"}, "strip"),
+    ],
+)
+def test_the_rule_is_fixed(memory, lattice, more, expected):
+    assert choice(lattice, **more) == expected
+
+
+@pytest.mark.parametrize(
+    ("lattice", "more", "cause"),
+    [
+        ("4x4", {"name": "gray"}, "unknown engine 'gray'.*rank6"),
+        ("4x4", {"name": "strip"}, "strip engine needs a lattice Nt x 2"),
+        ("4x2", {"name": "strip", "needs_abs_mean": True}, "visits no members"),
+        ("64x2", {"needs_abs_mean": True}, r"3\^65 members, past the limit"),
+        ("4x4x4x4", {}, r"3\^253 members.*collective is in reach"),
+        ("4x16x16x16", {"subset": "collective"}, "limit of 15000 sites"),
+        ("16x8x8x8", {"subset": "collective", "mass": 0.1}, "needs 9.7 GB.*the 4.0 GB"),
+    ],
+)
+def test_a_refusal_names_its_cause(memory, lattice, more, cause):
+    with pytest.raises(InputError, match=cause):
+        choice(lattice, **more)
+
+
+@pytest.mark.parametrize(
+    ("membership", "folder", "name", "unlimited"),
+    [
+        ("0::/job/step", "", "memory.max", "max"),
+        ("5:cpu:/\n4:memory:/job/step", "memory", "memory.limit_in_bytes", str(2**63 - 4096)),
+    ],
+)
+def test_a_schedulers_memory_limit_counts(
+    monkeypatch, tmp_path, membership, folder, name, unlimited
+):
+    step = tmp_path / folder / "job" / "step"
+    step.mkdir(parents=True)
+    (step / name).write_text(f"{unlimited}\n")
+    (step.parent / name).write_text("123456789\n")
+    (tmp_path / "own").write_text(f"{membership}\n")
+    monkeypatch.setattr(dense, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(dense, "_OWN_CGROUPS", tmp_path / "own")
+    assert dense.usable_memory.__wrapped__() == 123456789

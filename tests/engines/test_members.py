@@ -1,0 +1,154 @@
+"""The engines lu and rank6, which visit the members one by one."""
+
+import math
+
+import numpy as np
+import pytest
+
+from hpcsubset.engines.base import sum_alone
+from hpcsubset.engines.choice import make_engine
+from hpcsubset.physics.dirac import dirac_matrix
+
+from support import brute_force, high_precision
+from support.fields import field, label
+from support.reference import weight_case
+
+ENGINES = ("lu", "rank6")
+
+
+def assert_brute_force_agrees(model, links):
+    expected = brute_force.means(model, links)
+    for name in ENGINES:
+        sums = sum_alone(make_engine(model, name), links, True)
+        for key, value in expected.items():
+            scale = expected["abs_mean"] * (model.lattice.volume if "dsigma" in key else 1)
+            found = getattr(sums, key) * math.exp(sums.log_scale)
+            assert abs(found - value) < 1e-11 * scale, (name, key)
+
+
+def error_in_sums(sums, exact):
+    return float(abs(exact * high_precision.context.exp(-sums.log_scale) - sums.sigma))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"lattice": "2", "mu": 0.4},
+        {"lattice": "6", "mu": -0.2, "mass": 0.3, "boundary": "periodic"},
+        {"lattice": "2x2", "mu": 0.3, "beta": 2.0, "flavours": 3},
+        {"lattice": "2x2", "mu": 0.1 + 0.25j, "mass": -0.2, "beta": 1.0, "subset": "spacetime"},
+        {"lattice": "4x2", "mu": 0.3, "mass": 0.1, "beta": 3.0, "subset": "slices:0,2"},
+        {"lattice": "2x2x2", "mu": 0.5, "beta": 1.0, "subset": "tslice"},
+        {"lattice": "2x2x2x2", "mu": 0.2, "mass": 0.1, "beta": 0.5, "subset": "collective"},
+        {"lattice": "6x4", "mu": 0.3, "mass": 0.05, "subset": "collective"},  # through LAPACK
+        {"lattice": "6x6", "mu": 0.3, "subset": "none"},
+    ],
+    ids=label,
+)
+def test_every_mean_agrees_with_brute_force(case):
+    assert_brute_force_agrees(*field(**case))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"lattice": "2x2", "boundary": "periodic"},
+        {"lattice": "2x2", "boundary": "periodic", "mass": 1e-9, "flavours": 2},
+        {"lattice": "4x2", "mass": 0.2, "mu": math.asinh(0.2), "boundary": "periodic"},
+        {"lattice": "8x4", "boundary": "periodic", "mass": 1e-30, "subset": "collective"},
+    ],
+    ids=label,
+)
+def test_singular_members_leave_every_mean_right(case):
+    model, links = field(start="cold", **case)
+    assert np.linalg.svd(dirac_matrix(model, links))[1].min() < 1e-8
+    assert_brute_force_agrees(model, links)
+
+
+def test_a_zero_weight_keeps_the_derivative_of_its_simple_root():
+    angles = np.array([math.pi, 0.7, -math.pi - 0.7])
+    model, links = field("2", "cold", mass=0.3, mu=math.asinh(0.3), subset="none")
+    links[0, 0] = np.diag(np.exp(1j * angles))
+    expected = brute_force.means(model, links)
+    assert abs(expected["sigma"]) < 1e-12 < 1 < abs(expected["dsigma_dmu"])
+    for name in ENGINES:
+        sums = sum_alone(make_engine(model, name), links, True)
+        assert abs(sums.sigma) <= sums.rounding
+        for key in ("dsigma_dmu", "dsigma_dm"):
+            found = getattr(sums, key) * math.exp(sums.log_scale)
+            assert found == pytest.approx(expected[key], rel=1e-11)
+
+
+def test_rank6_measures_its_drift_and_needs_no_repair_on_a_random_field():
+    model, links, _ = weight_case("4x2-massless")
+    sums = sum_alone(make_engine(model, "rank6"), links, False)
+    assert 0 < sums.drift < 1e-11
+    assert sums.repairs == 0
+
+
+def test_rank6_starts_afresh_at_singular_members():
+    model, links, expected = weight_case("6x2-singular-member")
+    sums = sum_alone(make_engine(model, "rank6"), links, False)
+    assert sums.repairs > 0
+    found = sums.sigma * math.exp(sums.log_scale)
+    assert found == pytest.approx(complex(*expected["sigma"]), rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"lattice": "4x2", "mu": 50.0, "subset": "tslice"},
+        {"lattice": "2x2", "mu": -50.0, "mass": 0.1, "flavours": 64},
+        {"lattice": "2x2", "mass": 1e6, "flavours": 64},
+        {"lattice": "2x2", "mass": 1e-300, "beta": 1e4},
+        {"lattice": "2x2", "mu": 0.3, "beta": -1e4},
+    ],
+    ids=label,
+)
+def test_weights_past_the_range_of_a_double_stay_within_their_rounding(case):
+    model, links = field(**case)
+    exact = high_precision.sigma(model, links)
+    for name in ENGINES:
+        sums = sum_alone(make_engine(model, name), links, True)
+        assert abs(sums.log_scale) > 750
+        assert np.isfinite(sums).all()
+        assert error_in_sums(sums, exact) <= sums.rounding < 1e-9 * sums.abs_mean
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"lattice": "64x2", "mu": 0.35, "subset": "none"},
+        pytest.param({"lattice": "64x2", "mu": 0.35, "subset": "tslice"}, marks=pytest.mark.slow),
+        pytest.param(
+            {"lattice": "256x2", "mu": 0.2, "mass": 0.1, "subset": "none"}, marks=pytest.mark.slow
+        ),
+    ],
+    ids=label,
+)
+def test_rounding_does_not_grow_exponentially_with_nt(case):
+    model, links = field(**case)
+    exact = high_precision.sigma(model, links)
+    for name in ENGINES:
+        sums = sum_alone(make_engine(model, name), links, False)
+        assert error_in_sums(sums, exact) <= sums.rounding < 1e-9 * sums.abs_mean
+
+
+@pytest.mark.parametrize("name", ENGINES)
+def test_an_item_does_not_depend_on_those_before_it(name):
+    model, links = field("6x2", mu=0.3, mass=0.1, beta=1.0)
+    engine = make_engine(model, name)
+    assert engine.items >= 3
+    engine.load(links, True)
+    together = engine.sum_items(0, 3)
+    for item in (2, 0, 1):
+        np.testing.assert_array_equal(engine.sum_items(item, item + 1)[0], together[item])
+
+
+def test_the_kernel_refuses_what_would_leave_its_arrays():
+    model, links = field("2x2")
+    engine = make_engine(model, "lu")
+    with pytest.raises(ValueError, match="do not fit"):
+        engine.load(links[:1], False)
+    with pytest.raises(IndexError):
+        engine.sum_items(0, engine.items + 1)

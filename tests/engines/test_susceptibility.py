@@ -1,0 +1,57 @@
+import math
+from dataclasses import replace
+
+import pytest
+
+from hpcsubset.engines.base import sum_alone
+from hpcsubset.engines.choice import ENGINES, make_engine
+from hpcsubset.engines.susceptibility import second_mass_derivative
+
+from support import high_precision
+from support.fields import field, label
+
+
+def exact_curvature(model, links):
+    """A second difference, whose step is a power of two so that the masses are exact."""
+    step = 2.0 ** (math.frexp(max(1, abs(model.mass)))[1] - 50)
+    first = abs(model.mass) - 2 * step  # one-sided, so that it stays below the limit on the mass
+    low, middle, high = (
+        high_precision.sigma(replace(model, mass=first + n * step), links) for n in range(3)
+    )
+    return (low - 2 * middle + high) / step**2
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"lattice": "2x2", "mu": 0.3},
+        {"lattice": "2x2", "mu": 0.3, "mass": 2.0**-20, "beta": 2.0},
+        {"lattice": "2x2", "mu": 0.3, "mass": -0.25, "subset": "tslice"},
+        {"lattice": "2x2", "mu": 3.0, "subset": "tslice"},
+        {"lattice": "2x2", "start": "cold", "boundary": "periodic"},
+        {"lattice": "2", "mass": 1e6},
+        {"lattice": "2x2", "mass": 0.5, "flavours": 8, "subset": "tslice"},
+        {"lattice": "8x2", "mu": 0.3, "subset": "none"},
+    ],
+    ids=label,
+)
+def test_every_engine_agrees_with_high_precision(case):
+    model, links = field(**case)
+    exact = exact_curvature(model, links)
+    log_scale = float(high_precision.context.log(abs(exact)))
+    for name in (name for name, kind in ENGINES.items() if not kind.objection(model)):
+        found = second_mass_derivative(make_engine(model, name), links, sum_alone, log_scale)
+        assert found == pytest.approx(complex(exact / abs(exact)), abs=1e-7), name
+
+
+def test_the_shifted_engines_are_built_once_and_give_the_same_bits():
+    model, links = field("4x2", mu=0.3, mass=0.1)
+    engine, used = make_engine(model), []
+
+    def summation(shifted, *rest):
+        used.append(shifted)
+        return sum_alone(shifted, *rest)
+
+    first, again = (second_mass_derivative(engine, links, summation, 0.0) for _ in range(2))
+    assert first == again
+    assert len(used) == 2 * len(set(used)) == 4

@@ -1,0 +1,161 @@
+"""NERSC and ILDG files."""
+
+import json
+import re
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hpcsubset.errors import InputError
+from hpcsubset.jobs.weight import weight
+from hpcsubset.storage.link_files import read_links
+
+from support.fields import field
+from support.gauge_files import ildg, lime_record, nersc
+
+PUBLIC = Path(__file__).parents[3] / "shared" / "gauge"
+
+LINKS = field("2x4x2x6")[1]  # over 31 sites, so that the checksums' rotations wrap
+NERSC, ILDG = nersc(LINKS), ildg(LINKS)
+BARE = ildg(LINKS, without=("ildg-format", "scidac-checksum", "xlf-info"))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, lattice=None):
+        path = tmp_path / "field.npy"  # a suffix that misleads
+        path.write_bytes(content)
+        return read_links(path, lattice)
+
+    return read
+
+
+def flipped(content, place):
+    """With one bit changed."""
+    changed = bytearray(content)
+    changed[place] ^= 1
+    return bytes(changed)
+
+
+@pytest.mark.parametrize("write", [nersc, ildg])
+@pytest.mark.parametrize("rows", [2, 3])
+@pytest.mark.parametrize("order", [">", "<"])
+@pytest.mark.parametrize("bits", [32, 64])
+def test_every_layout_gives_the_links_as_stored(read, write, rows, order, bits):
+    found = read(write(LINKS, bits, order, rows))
+    stored = LINKS.astype(f"c{bits // 4}")
+    np.testing.assert_array_equal(found.links[..., :rows, :], stored[..., :rows, :])
+    np.testing.assert_allclose(found.links, LINKS, rtol=0, atol=3e-7 if bits == 32 else 1e-15)
+    assert len(found.notes) == (write is ildg and order == "<")
+
+
+@pytest.mark.parametrize("order", [">", "<"])
+@pytest.mark.parametrize("start", ["hot", "cold"])
+@pytest.mark.parametrize("more", [{}, {"CHECKSUM": None}])
+@pytest.mark.parametrize("stated", ["IEEE32", None])
+def test_an_unstated_byte_order_is_found(read, order, start, more, stated):
+    links = field("2x2x2x2", start)[1]
+    found = read(nersc(links, 32, order, 2, FLOATING_POINT=stated, **more))
+    np.testing.assert_allclose(found.links, links, rtol=0, atol=3e-7)
+
+
+def test_an_untidy_header_is_read(read):
+    content = nersc(LINKS, newline=" \r\n", PLAQUETTE="", LINK_TRACE=None, CREATOR="Jörg Weiß")
+    np.testing.assert_array_equal(read(content).links, LINKS)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [nersc(LINKS, CHECKSUM=None), ildg(LINKS, without=["scidac-checksum"])],
+    ids=["nersc", "ildg"],
+)
+def test_a_missing_checksum_only_warns(read, content):
+    found = read(content)
+    np.testing.assert_array_equal(found.links, LINKS)
+    assert ["no checksum" in note for note in found.notes] == [True]
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+def test_a_bare_binary_record_takes_the_lattice_from_the_user(read, bits):
+    found = read(ildg(LINKS, bits, without=["ildg-format"]), "2x4x2x6")
+    np.testing.assert_array_equal(found.links, LINKS.astype(f"c{bits // 4}"))
+    assert f"{bits} bits" in found.notes[0]
+
+
+FAULTS = {
+    "nersc last bit": (flipped(NERSC, -1), None, "checksum"),
+    "nersc wrong order": (nersc(LINKS, FLOATING_POINT="IEEE64LITTLE"), None, "checksum"),
+    "nersc plaquette": (nersc(LINKS, PLAQUETTE=0.5), None, "states PLAQUETTE = 0.5"),
+    "nersc nan plaquette": (nersc(LINKS, PLAQUETTE="nan"), None, "states PLAQUETTE"),
+    "nersc link trace": (nersc(LINKS, LINK_TRACE=0.5), None, "link trace"),
+    "nersc swapped extents": (nersc(LINKS, DIMENSION_1=6, DIMENSION_3=4), None, "plaquette"),
+    "nersc cut": (NERSC[:-8], None, "cut short"),
+    "nersc cut header": (NERSC[:90], None, "no END_HEADER"),
+    "nersc oversized": (NERSC + b"\n", None, "oversized"),
+    "nersc no extent": (nersc(LINKS, DIMENSION_2=None), None, "no DIMENSION_2"),
+    "nersc odd extent": (nersc(LINKS, DIMENSION_2=3), None, "even extents"),
+    "nersc su2": (nersc(LINKS, DATATYPE="4D_SU2_GAUGE"), None, "DATATYPE"),
+    "nersc number format": (nersc(LINKS, FLOATING_POINT="TIDSP32"), None, "FLOATING_POINT"),
+    "nersc other lattice": (NERSC, "4x4x4x4", "2x4x2x6, not 4x4x4x4"),
+    "nersc not su3": (nersc(1.001 * LINKS), None, r"from SU\(3\)"),
+    "nersc nan": (nersc(np.nan * LINKS, rows=2), None, "NaN"),
+    "ildg bit": (flipped(ILDG, 5007), None, "checksum"),
+    "ildg sumb": (ILDG.replace(b"<sumb>", b"<sumc>"), None, "sumb"),
+    "ildg plaquette": (ildg(LINKS, lx=6, lz=4), None, "plaquette"),
+    "ildg cut": (ILDG[:9000], None, "cut short.*ildg-binary-data"),
+    "ildg cut in a head": (ILDG[:100], None, "cut short"),
+    "ildg no links": (ildg(LINKS, without=["ildg-binary-data"]), None, "0 records"),
+    "ildg two fields": (ILDG + ILDG, None, "2 records"),
+    "ildg trailing bytes": (ILDG + bytes(200), None, "oversized"),
+    "ildg oversized record": (ildg(LINKS, precision=32), None, "oversized"),
+    "ildg su2": (ildg(LINKS, field="su2gauge"), None, "su2gauge"),
+    "ildg precision": (ildg(LINKS, precision=16), None, "precision"),
+    "bare without lattice": (BARE, None, "--lattice"),
+    "bare on two dimensions": (BARE, "8x12", "four extents"),
+    "bare on another volume": (BARE, "4x4x4x4", "right --lattice"),
+    "bare on twice the volume": (BARE, "4x4x2x6", r"SU\(3\)|NaN"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_faulty_file_is_refused_in_one_line_with_the_cause(read, fault):
+    content, lattice, cause = FAULTS[fault]
+    with pytest.raises(InputError) as refusal:
+        read(content, lattice)
+    (line,) = str(refusal.value).splitlines()
+    _, named, reason = line.partition("field.npy: ")
+    assert named
+    assert re.search(cause, reason)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (nersc(LINKS, **{f"DIMENSION_{axis}": 16 for axis in (1, 2, 3, 4)}), "cut short, with"),
+        (nersc(LINKS, DIMENSION_4=10**12), "past the limit"),
+        (ildg(LINKS, lt=16, lx=16, ly=16, lz=16), "cut short, with"),
+        (lime_record("ildg-binary-data", b"").replace(bytes(8), b"\xff" * 8, 1), "cut short, with"),
+    ],
+    ids=["nersc", "nersc past the limit", "ildg", "lime"],
+)
+def test_a_header_that_promises_too_much_allocates_nothing(read, content, cause):
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=cause):
+            read(content)
+        assert tracemalloc.get_traced_memory()[1] < 4e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.skipif(not PUBLIC.exists(), reason="other codes' files are not part of this project")
+@pytest.mark.parametrize("name", ["t_nersc.cfg", "lat.sample.l4444.ildg", "conf_00000100.ildg"])
+def test_files_of_other_codes_give_their_known_values(name):
+    cases = json.loads((PUBLIC / "expected.json").read_text())
+    (case,) = (each for each in cases if each["file"] == name)
+    links = read_links(PUBLIC / name, case["lattice"]).links
+    found = weight(links, subset=case["subset"], mass=case["mass"], mu=case["mu"])
+    for key in ("plaquette", "log_abs_sigma", "phase"):
+        assert getattr(found, key) == pytest.approx(case[key], abs=1e-9)

@@ -1,0 +1,96 @@
+"""Arrays, and telling the kinds of file apart."""
+
+import gzip
+import io
+import json
+
+import numpy as np
+import pytest
+
+from hpcsubset.errors import InputError
+from hpcsubset.storage.link_files import physics_path, read_links
+
+from support.fields import field
+
+MODEL, LINKS = field("4x2", mu=0.3 + 0.1j, mass=0.2, subset="tslice")
+
+
+def npy(array):
+    file = io.BytesIO()
+    np.save(file, array)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        LINKS,
+        LINKS.astype(np.complex64),
+        LINKS.astype(">c16"),
+        np.asfortranarray(LINKS),
+        field("4", "cold")[1].real,
+    ],
+    ids=["plain", "single", "big-endian", "fortran", "real"],
+)
+def test_an_array_is_read_unchanged_whatever_its_name(tmp_path, array):
+    (path := tmp_path / "field.h5").write_bytes(npy(array))
+    found = read_links(path)
+    np.testing.assert_array_equal(found.links, array)
+    assert (found.links.dtype, found.links.flags.c_contiguous) == (np.complex128, True)
+    assert (found.model, found.notes) == (None, ())
+
+
+FAULTS = {
+    "empty": (b"", "empty"),
+    "text": (b"lattice = '4x4'\n", "no known kind"),
+    "gzip": (gzip.compress(npy(LINKS)), "unpack"),
+    "cut": (npy(LINKS)[:-1], "cut short"),
+    "cut header": (npy(LINKS)[:40], "header is cut"),
+    "mangled header": (npy(LINKS).replace(b"), }", b" ,  "), "header is cut or damaged"),
+    "oversized": (2 * npy(LINKS), "oversized"),
+    "huge": (npy(LINKS).replace(b"(4, 2, 2, 3, 3), }      ", b"(4000000, 2, 2, 3, 3), }"), "limit"),
+    "pickle": (npy(LINKS.astype(object)), "holds object"),
+    "shape": (npy(LINKS[0]), "shape"),
+    "odd": (npy(LINKS[:3]), "even extents"),
+    "nan": (npy(LINKS * np.nan), "NaN"),
+    "not unitary": (npy(LINKS * 1.00002), r"from SU\(3\)"),
+    "u3": (npy(LINKS * 1j), r"from SU\(3\)"),
+    "damaged run file": (b"\x89HDF\r\n\x1a\n" + bytes(100), ""),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_faulty_file_is_refused_with_its_name_and_the_cause(tmp_path_factory, fault):
+    content, cause = FAULTS[fault]
+    (path := tmp_path_factory.mktemp("a") / "field").write_bytes(content)
+    with pytest.raises(InputError, match=f"field.*{cause}"):
+        read_links(path)
+
+
+def test_what_is_no_file_is_refused(tmp_path):
+    with pytest.raises(InputError, match="No such file"):
+        read_links(tmp_path / "absent.npy")
+    with pytest.raises(InputError, match="no regular file"):
+        read_links(tmp_path)
+
+
+def test_an_array_has_no_chains(tmp_path):
+    np.save(path := tmp_path / "field.npy", LINKS)
+    with pytest.raises(InputError, match="only a run file"):
+        read_links(path, chain=1)
+
+
+def test_the_physics_saved_beside_an_array_comes_with_it(tmp_path):
+    np.save(path := tmp_path / "worst.npy", LINKS)
+    physics_path(path).write_text(json.dumps(MODEL.parameters()))
+    assert read_links(path).model == MODEL
+
+
+@pytest.mark.parametrize(
+    "saved", ["", "[1]", "{}", '{"lattice": "4x2", "mu": "x"}', '{"lattice": "4x4", "mu": 0}']
+)
+def test_unusable_physics_beside_an_array_is_not_passed_over(tmp_path, saved):
+    np.save(path := tmp_path / "worst.npy", LINKS)
+    physics_path(path).write_text(saved)
+    with pytest.raises(InputError, match=r"worst\.physics\.json.*remove it"):
+        read_links(path)

@@ -1,0 +1,19 @@
+"""A model with a seeded link field, in one line."""
+
+import numpy as np
+
+from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import cold_links, hot_links
+
+
+def field(lattice, start="hot", **physics):
+    model = Model(Lattice.parse(lattice), **physics)
+    if start == "cold":
+        return model, cold_links(model.lattice)
+    return model, hot_links(model.lattice, np.random.default_rng(1))
+
+
+def label(value):
+    """A readable test id for the keywords of `field`."""
+    return "-".join(f"{k}={v}" for k, v in value.items()) if isinstance(value, dict) else None

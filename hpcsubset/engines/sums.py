@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsubset.kernels.fold import WIDTH, fold
+from hpcsubset.kernels.fold import WIDTH, fold, unpack
 
 __all__ = ["WIDTH", "Rows", "Sums", "empty_total", "fold"]
 
@@ -41,9 +41,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def from_row(cls, row: Rows) -> "Sums":
-        log_scale, repairs, drift, abs_mean, rounding = row[:5].tolist()
-        means = row[5:].view(np.complex128).tolist()
-        return cls(log_scale, int(repairs), drift, abs_mean, rounding, *means)
+        return cls._make(unpack(row))
 
     def to_row(self) -> Rows:
         return np.concatenate([self[:5], np.array(self[5:], np.complex128).view(np.float64)])

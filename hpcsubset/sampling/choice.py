@@ -8,6 +8,7 @@ from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.phase_quenched import PhaseQuenchedProposal
 from hpcsubset.sampling.plain import PlainProposal
 from hpcsubset.sampling.proposal import Poll, Proposal
+from hpcsubset.sampling.strip_sweep import StripSweep
 
 
 def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
@@ -32,9 +33,7 @@ def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
 def make_proposal(engine: Engine, options: ChainOptions, poll: Poll) -> Proposal:
     name = resolve(options, engine.name).proposal
     if name == "sweep":
-        from hpcsubset.sampling.strip_sweep import StripSweep
-
-        return StripSweep(engine, options)
+        return StripSweep(engine, options, poll)
     if name == "plain":
         return PlainProposal(engine.model, options.updates)
     return PhaseQuenchedProposal(engine.model, options.updates, engine.isa, poll)

@@ -19,6 +19,14 @@ T = TypeVar("T")
 PRESETS = ("quick", "default", "paper")
 ONSET = 0.31  # where a long massless Nt x 2 lattice fills with baryons
 
+# Entries of Table I for which the sign alone is measured, with their samples in each preset.
+_DEAR_ENTRIES = {
+    ("2x8", "tslice"): (200, 20_000, 100_000),  # 3^8 members
+    ("4x4", "full"): (10, 1000, 1000),  # 3^13
+    ("2x8", "full"): (5, 200, 1000),  # 3^15
+    ("6x4", "full"): (0, 12, 1000),  # 3^19
+}
+
 
 def tasks(part: str, preset: str) -> tuple[Task, ...]:
     return tuple(PARTS[part](preset))
@@ -32,7 +40,7 @@ def _point(
     preset: str, model: Model, samples: int, options: ChainOptions, engine: str = "auto"
 ) -> Point:
     """`samples` measured steps, shared among chains whose agreement the analysis checks."""
-    chains = _pick(preset, quick=1, default=2, paper=8)
+    chains = _pick(preset, quick=1, default=2 if samples >= 100 else 1, paper=8)
     if preset == "quick":
         options = replace(options, warmup=min(options.warmup, 10))
     return Point(model, samples // chains, chains, engine, options)
@@ -43,30 +51,27 @@ def _strong_coupling(model: Model, ensemble: str = "subset") -> ChainOptions:
     sweep = model.lattice.volume * model.lattice.dimensions
     if model.group_count <= 9:
         return ChainOptions(ensemble, updates=sweep)
-    return ChainOptions(ensemble, warmup=10, updates=8 * sweep)
+    if model.group_count <= 13:
+        return ChainOptions(ensemble, warmup=10, updates=4 * sweep)
+    return ChainOptions(ensemble, warmup=2, updates=100 * sweep)
 
 
 def _table(preset: str) -> Iterator[Task]:
-    points = (_table_entry(preset, lattice, paper.ROWS[row]) for lattice, row in paper.TABLE)
-    yield Sampling("table", tuple(filter(None, points)))
-
-
-def _table_entry(preset: str, lattice: str, row: paper.Row) -> Point | None:
-    model = read_model(lattice, mu=paper.MU, subset=row.subset)
-    options = _strong_coupling(model, row.ensemble)
-    if row.subset != "full" or lattice in ("2x2", "4x2"):
-        samples = _pick(preset, quick=200, default=20_000, paper=100_000)
-    elif lattice == "6x4":  # 3^19 members, so the sign alone is measured
-        options = replace(options, observables=False, warmup=2, updates=8 * options.updates)
-        if preset != "paper":
-            return None if preset == "quick" else Point(model, 16, options=options)
-        samples = 1000
-    elif lattice == "2x8":
-        options = replace(options, observables=False, warmup=2)
-        samples = _pick(preset, quick=6, default=200, paper=1000)
-    else:
-        samples = _pick(preset, quick=10, default=1000, paper=1000)
-    return _point(preset, model, samples, options)
+    points = []
+    for lattice, name in paper.TABLE:
+        row = paper.ROWS[name]
+        model = read_model(lattice, mu=paper.MU, subset=row.subset)
+        options = _strong_coupling(model, row.ensemble)
+        if (lattice, name) in _DEAR_ENTRIES:
+            quick, default, printed = _DEAR_ENTRIES[lattice, name]
+            options = replace(options, observables=False)
+        elif name == "full" and lattice not in ("2x2", "4x2"):
+            quick, default, printed = 20, 1000, 1000
+        else:
+            quick, default, printed = 200, 20_000, 100_000
+        if samples := _pick(preset, quick=quick, default=default, paper=printed):
+            points.append(_point(preset, model, samples, options))
+    yield Sampling("table", tuple(points))
 
 
 def _density(preset: str) -> Iterator[Task]:
@@ -130,7 +135,7 @@ def _coupling(preset: str) -> Iterator[Point]:
 
 
 def _searches(preset: str) -> Iterator[Search]:
-    """The conjecture on several lattices, and outside it three cases known to go negative."""
+    """The conjecture on several lattices, and outside it four cases known to go negative."""
     starts = _pick(preset, quick=2, default=8, paper=64)
     evaluations = _pick(preset, quick=30, default=300, paper=1000)
     lattices = ("4x2",) if preset == "quick" else ("4x2", "6x2", "8x2", "16x2", "4x4")
@@ -138,6 +143,7 @@ def _searches(preset: str) -> Iterator[Search]:
         "4x2-periodic": read_model("4x2", boundary="periodic"),
         "6x2-tslice": read_model("6x2", subset="tslice"),
         "6x2-beta5": read_model("6x2", beta=5),
+        "2x2-two-flavours": read_model("2x2", flavours=2),
     }
     for name, model in models.items():
         yield Search(f"search-{name}", model, 4 * starts, starts, evaluations)

@@ -16,7 +16,7 @@ def section(findings: Findings, figures: Path) -> Section:
     inside = {name: each for name, each in results.items() if not _departures(each.model)}
     controls = {name: each for name, each in results.items() if name not in inside}
     blocks = [
-        "The paper conjectures that full subsets have positive weights at beta = 0 with "
+        "The paper conjectures that full subsets have positive weights for one flavour at beta = 0 with "
         "antiperiodic time. Here Re sigma is minimised over the links and mu at m = 0, as a ratio "
         "to the mean of |w| (abs_mean) or to the sum of the moduli of its canonical terms "
         "(canonical). A search proves nothing: it sees a few local minima of a ratio with hundreds "
@@ -44,6 +44,7 @@ def _departures(model: Model) -> list[str]:
         "periodic time": model.periodic,
         f"{model.subset} subset": model.subset != "full",
         f"beta = {model.beta:g}": model.beta != 0,
+        f"{model.flavours} flavours": model.flavours != 1,
     }
     return [way for way, applies in ways.items() if applies]
 

@@ -15,6 +15,7 @@ pytestmark = [pytest.mark.slurm, pytest.mark.timeout(1500)]
 
 JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
 ENDLESS = 10**9
+UNDER_WAY = ("PENDING", "CONFIGURING", "RUNNING", "COMPLETING", "REQUEUED")
 QUICK = ["--warmup", "5", "--checkpoint-every", "1s"]
 
 
@@ -60,7 +61,7 @@ def submit(slurm, folder, *words):
 def wait_for_state(slurm, name, state):
     def reached():
         found = slurm.job(name)["JobState"]
-        assert found in (state, "PENDING", "RUNNING", "COMPLETING"), slurm.logs()
+        assert found in (state, *UNDER_WAY), slurm.logs()
         return found == state
 
     slurm.wait_for(reached)

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 
 from hpcsubset.engines.choice import ENGINES
+from hpcsubset.engines.strip.engine import summed
+from hpcsubset.engines.strip.extended import extended_canonical
 from hpcsubset.engines.sums import Sums
 from hpcsubset.physics.model import Model
 from hpcsubset.search.extended import GAIN, extended_sigma
@@ -23,12 +25,8 @@ def methods(model: Model, first: str) -> list[str]:
     if first == "strip":
         return ["tree", EXTENDED] if model.group_count <= _MOST_GROUPS_FOR_TREE else [EXTENDED]
     dense = ["lu", "rank6"] if model.group_count <= _MOST_GROUPS_FOR_LU else ["rank6", "lu"]
-    names = ["strip", "tree", *dense]
-    return [
-        name
-        for name in names
-        if name in ENGINES and name != first and not ENGINES[name].objection(model)
-    ][:2]
+    others = [name for name in ("strip", "tree", *dense) if name != first]
+    return [name for name in others if not ENGINES[name].objection(model)][:2]
 
 
 def check(candidate: Candidate, landscape: Landscape) -> Check:
@@ -44,6 +42,8 @@ def check(candidate: Candidate, landscape: Landscape) -> Check:
         if method != EXTENDED:
             engine = ENGINES[method](model, landscape.isa)
             ratio = ratio_of(landscape.crew.sum(engine, candidate.links))
+        elif landscape.settings.engine == "strip":
+            ratio = ratio_of(summed(model, extended_canonical(model, candidate.links)))
         else:
             sigma = extended_sigma(model, candidate.links, log_denominator, landscape.crew.pause)
             ratio = Ratio(sigma.real, candidate.ratio.rounding / GAIN)

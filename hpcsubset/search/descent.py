@@ -5,13 +5,14 @@ state cannot be saved, but it follows from the values that it was given. So a le
 tape, and a resume plays them back.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from hpcsubset.physics.su3 import reunitarise
+from hpcsubset.physics.su3 import Links, reunitarise
 from hpcsubset.search.chart import ChartPoint, Reals
 from hpcsubset.search.landscape import Landscape
 from hpcsubset.search.records import Descent, Ratio
@@ -19,6 +20,8 @@ from hpcsubset.search.records import Descent, Ratio
 LEG_EVALUATIONS = 200
 CORRECTIONS = 30  # the steps that L-BFGS remembers
 TOLERANCE = 1e-7  # a leg that ends by itself, with a smaller relative gain than this, is the last
+_PLATEAU = 0.99  # ratios above this are ranked by their height
+_LEAST_UNIT = 1e-290
 
 
 class _LegOverError(Exception):
@@ -42,7 +45,7 @@ class _Leg:
         self._nt = landscape.model.lattice.nt
         self._origin = reunitarise(descent.best.links)
         self._best = descent.best
-        self._heights: list[float] = []
+        self._keys: list[tuple[float, float]] = []  # by which the evaluations are ranked
 
     def run(self) -> None:
         descent = self._descent
@@ -59,28 +62,34 @@ class _Leg:
                 bounds=Bounds(*limits),
                 options={"maxcor": CORRECTIONS, "ftol": 1e-13, "gtol": 0.0},
             )
-        gain = self._heights[0] - min(self._heights)
-        descent.converged = len(self._heights) < self._length and not (
-            gain > TOLERANCE * abs(self._heights[0])
-        )
+        (_, first), lowest = self._keys[0], min(height for _, height in self._keys)
+        has_gained = lowest < first - TOLERANCE * abs(first)
+        would_repeat = self._best is descent.best and self._length == LEG_EVALUATIONS
+        descent.converged = would_repeat or (len(self._keys) < self._length and not has_gained)
         descent.best = self._best
-        descent.evaluations += len(self._heights)
+        descent.evaluations += len(self._keys)
         descent.tape = []
 
     def _evaluate(self, variables: Reals) -> tuple[float, Reals]:
-        tape, place = self._descent.tape, len(self._heights)
+        """arsinh of the height over the leg's first: linear through zero, at any scale."""
+        tape, place = self._descent.tape, len(self._keys)
         if place == self._length:
             raise _LegOverError
         point = ChartPoint(self._origin, variables[:-1])
         mu = float(np.clip(variables[-1] / self._nt, *self._landscape.mu_range))
         if place == len(tape):
             ratio, height, force, dheight_dmu = self._landscape.slope(point.links, mu)
-            tape.append(np.hstack([ratio, height, point.gradient(force), dheight_dmu / self._nt]))
-        value, rounding, height = tape[place][:3].tolist()
-        self._heights.append(height)
-        self._count()
-        if (ratio := Ratio(value, rounding)).ceiling < self._best.ratio.ceiling:
-            self._best = self._best._replace(links=point.links, mu=mu, ratio=ratio)
+            tape.append(np.hstack([height, ratio, point.gradient(force), dheight_dmu / self._nt]))
+        height, value, rounding = tape[place][:3].tolist()
+        self._consider(point.links, mu, Ratio(value, rounding), height)
         if not np.isfinite(tape[place]).all():
             raise _LegOverError
-        return height, tape[place][3:].copy()
+        unit = max(abs(tape[0][0]), _LEAST_UNIT)
+        return math.asinh(height / unit), tape[place][3:] / math.hypot(height, unit)
+
+    def _consider(self, links: Links, mu: float, ratio: Ratio, height: float) -> None:
+        key = (min(ratio.ceiling, _PLATEAU), height)
+        if self._keys and key < min(self._keys):
+            self._best = self._best._replace(links=links, mu=mu, ratio=ratio)
+        self._keys.append(key)
+        self._count()

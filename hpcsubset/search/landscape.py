@@ -7,7 +7,12 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.choice import ENGINES, make_engine
+from hpcsubset.engines.strip.engine import StripEngine, summed
+from hpcsubset.engines.strip.gradient import canonical_gradient
+from hpcsubset.engines.strip.traces import fugacities
+from hpcsubset.engines.sums import Canonical, Sums
+from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links
 from hpcsubset.sampling.generator import new_generator
 from hpcsubset.search.crew import Crew
@@ -18,7 +23,7 @@ _MU_PAST_SATURATION = 2.0
 
 
 class Slope(NamedTuple):
-    """The ratio, and the increasing function of it that L-BFGS is given, with its derivatives."""
+    """The ratio, and the height that is minimised for it, with its derivatives."""
 
     ratio: Ratio
     height: float
@@ -73,10 +78,7 @@ class MemberLandscape(Landscape):
     def measure(self, links: Links, mu: float) -> tuple[Ratio, float]:
         engine = make_engine(replace(self.model, mu=mu), self.settings.engine, self.isa)
         sums = self.crew.sum(engine, links)
-        if not sums.abs_mean > 0:
-            return Ratio(0.0, math.inf), -math.inf
-        ratio = Ratio(sums.sigma.real / sums.abs_mean, sums.rounding / sums.abs_mean)
-        return ratio, sums.log_scale + math.log(sums.abs_mean)
+        return _over(sums, sums.abs_mean)
 
     def slope(self, links: Links, mu: float) -> Slope:
         ratio, log_abs_mean = self.measure(links, mu)
@@ -85,5 +87,66 @@ class MemberLandscape(Landscape):
         return Slope(ratio, ratio.value, force, float(dratio_dmu))
 
 
+class StripLandscape(Landscape):
+    """Re sigma over the sum of the moduli of its canonical terms.
+
+    That is flat at 1 wherever the terms are positive. So the height leaves the terms of odd baryon
+    number out of the denominator: it is Re sigma / (sum of |even terms|) - 1.
+    """
+
+    denominator = "canonical"
+
+    def first_mu(self, links: Links, rng: np.random.Generator) -> float:
+        """This field's onset: the empty and the full lattice tie, and leave most to the rest."""
+        weights = self._engine(0.0).canonical(links)
+        logs = weights.log_scales + np.log(abs(weights.values) + weights.bounds)
+        empty, full = logs[weights.quark_numbers == 0].item(), logs[-1]
+        onset = (empty - full) / (weights.quark_numbers[-1] * self.model.lattice.nt)
+        return float(np.clip(onset, *self.mu_range))
+
+    def measure(self, links: Links, mu: float) -> tuple[Ratio, float]:
+        self.crew.pause()
+        engine = self._engine(mu)
+        terms = _Terms(engine.model, engine.canonical(links))
+        return terms.ratio, terms.log_denominator
+
+    def slope(self, links: Links, mu: float) -> Slope:
+        self.crew.pause()
+        engine = self._engine(mu)
+        weights, slopes = canonical_gradient(
+            engine, links, lambda weights: _Terms(engine.model, weights).dheight_dweights
+        )
+        terms = _Terms(engine.model, weights)
+        dweights_dmu = weights.values * weights.quark_numbers * self.model.lattice.nt
+        dheight_dmu = float((terms.dheight_dweights @ dweights_dmu).real)
+        return Slope(terms.ratio, terms.height, links @ slopes, dheight_dmu)
+
+    def _engine(self, mu: float) -> StripEngine:
+        return StripEngine(replace(self.model, mu=mu), self.isa)
+
+
+class _Terms:
+    """What follows from the canonical terms t of one field at one mu."""
+
+    def __init__(self, model: Model, weights: Canonical) -> None:
+        sums, (_, factors) = summed(model, weights), fugacities(model, weights)
+        terms, is_odd = factors * weights.values, weights.quark_numbers % 2 == 1
+        self.ratio, self.log_denominator = _over(sums, float(abs(terms).sum()))
+        self.height, self.dheight_dweights = math.nan, np.zeros_like(terms)
+        if even := float(abs(terms.real[~is_odd]).sum()):
+            # Re sigma - even, term by term, since the difference can be far below the rounding.
+            signs = np.where(is_odd, 0, np.sign(terms.real))
+            self.height = float((1 - signs) @ terms.real) / even
+            self.dheight_dweights = factors * (1 - signs - self.height * signs) / even
+
+
+def _over(sums: Sums, denominator: float) -> tuple[Ratio, float]:
+    """The ratio to a denominator in the units of `sums`, and that denominator's logarithm."""
+    if not denominator > 0:
+        return Ratio(0.0, math.inf), -math.inf
+    ratio = Ratio(sums.sigma.real / denominator, sums.rounding / denominator)
+    return ratio, sums.log_scale + math.log(denominator)
+
+
 def landscape_type(settings: SearchSettings) -> type[Landscape]:
-    return MemberLandscape
+    return MemberLandscape if ENGINES[settings.engine].visits_members else StripLandscape

@@ -27,6 +27,21 @@ _DEAR_ENTRIES = {
     ("6x4", "full"): (0, 12, 1000),  # 3^19
 }
 
+# The model, the starts and the evaluations from each. The last four lie outside the conjecture.
+_SEARCHES = {
+    "4x2": (read_model("4x2"), 24, 400),
+    "6x2": (read_model("6x2"), 12, 400),
+    "8x2": (read_model("8x2"), 6, 300),
+    "16x2": (read_model("16x2"), 4, 200),
+    "64x2": (read_model("64x2"), 2, 100),
+    "4x4": (read_model("4x4"), 2, 100),
+    "4x2x2": (read_model("4x2x2"), 2, 100),
+    "4x2-periodic": (read_model("4x2", boundary="periodic"), 4, 100),
+    "6x2-tslice": (read_model("6x2", subset="tslice"), 4, 100),
+    "6x2-beta5": (read_model("6x2", beta=5), 8, 100),
+    "2x2-two-flavours": (read_model("2x2", flavours=2), 4, 100),
+}
+
 
 def tasks(part: str, preset: str) -> tuple[Task, ...]:
     return tuple(PARTS[part](preset))
@@ -86,7 +101,10 @@ def _density(preset: str) -> Iterator[Task]:
             model = read_model(lattice, mu=thousandths / 1000, subset=subset)
             usual = 1000 if model.group_count <= 9 else 200
             samples = _pick(preset, quick=usual // 20, default=usual, paper=20 * usual)
-            points.append(_point(preset, model, samples, _strong_coupling(model)))
+            if lattice == "12x2":  # the strip engine is the cheaper one from here on
+                points.append(_point(preset, model, samples, ChainOptions(warmup=10), "strip"))
+            else:
+                points.append(_point(preset, model, samples, _strong_coupling(model)))
     yield Sampling("density", tuple(points))
 
 
@@ -117,36 +135,36 @@ def _beyond(preset: str) -> Iterator[Task]:
 
 
 def _strips(preset: str) -> Iterator[Point]:
-    samples = _pick(preset, quick=20, default=400, paper=8000)
-    for nt in _pick(preset, quick=(16,), default=(16, 32, 64), paper=(16, 32, 64)):
-        options = ChainOptions(warmup=20, canonical=True)
+    samples = _pick(preset, quick=20, default=500, paper=10_000)
+    for nt in (16,) if preset == "quick" else (16, 32, 64):
+        options = ChainOptions(warmup=10, canonical=True)
         yield _point(preset, read_model(f"{nt}x2", mu=ONSET), samples, options, "strip")
 
 
 def _coupling(preset: str) -> Iterator[Point]:
-    lengths = _pick(preset, quick=(2, 4, 6), default=range(2, 13, 2), paper=range(2, 17, 2))
-    for beta in _pick(preset, quick=(0, 6), default=(0, 2, 4, 6), paper=(0, 2, 4, 6)):
-        for nt in lengths:
+    usual = {2: 2000, 4: 2000, 6: 2000, 8: 2000, 10: 1000, 16: 300, 32: 160}  # samples, by Nt
+    counts = _pick(
+        preset,
+        quick=dict.fromkeys((2, 4, 6), 40),
+        default=usual,
+        paper={nt: 20 * samples for nt, samples in usual.items()},
+    )
+    for beta in (0, 6) if preset == "quick" else (0, 2, 4, 6):
+        for nt, samples in counts.items():
             model = read_model(f"{nt}x2", mu=paper.MU, beta=beta)
-            samples = _pick(preset, quick=30, default=1000, paper=20_000)
-            yield _point(preset, model, samples, ChainOptions(observables=False))
-            quenched = ChainOptions("phase-quenched", observables=False)
+            options = ChainOptions(warmup=100 if nt < 16 else 15, observables=False)
+            yield _point(preset, model, samples, options)
+            quenched = ChainOptions("phase-quenched", warmup=30, observables=False)
             yield _point(preset, replace(model, subset="none"), 4 * samples, quenched)
 
 
 def _searches(preset: str) -> Iterator[Search]:
-    """The conjecture on several lattices, and outside it four cases known to go negative."""
-    starts = _pick(preset, quick=2, default=8, paper=64)
-    evaluations = _pick(preset, quick=30, default=300, paper=1000)
-    lattices = ("4x2",) if preset == "quick" else ("4x2", "6x2", "8x2", "16x2", "4x4")
-    models = {lattice: read_model(lattice) for lattice in lattices} | {
-        "4x2-periodic": read_model("4x2", boundary="periodic"),
-        "6x2-tslice": read_model("6x2", subset="tslice"),
-        "6x2-beta5": read_model("6x2", beta=5),
-        "2x2-two-flavours": read_model("2x2", flavours=2),
-    }
-    for name, model in models.items():
-        yield Search(f"search-{name}", model, 4 * starts, starts, evaluations)
+    for name, (model, starts, evaluations) in _SEARCHES.items():
+        if preset != "quick":
+            more = 4 if preset == "paper" else 1
+            yield Search(f"search-{name}", model, 20 * more, starts * more, evaluations * more)
+        elif model.group_count <= 7:
+            yield Search(f"search-{name}", model, 4, 2, 30)
 
 
 PARTS: dict[str, Callable[[str], Iterator[Task]]] = {

@@ -154,7 +154,7 @@ def update(
     cdef double complex *link
     cdef double complex[9] old
     cdef Weight present, proposed
-    cdef double work = 0, threshold
+    cdef double work = 0, threshold, offer
     cdef Py_ssize_t n, accepted = 0
     with nogil:
         evaluate(&present, field, &s)
@@ -168,9 +168,8 @@ def update(
             random_step(link, old, step, bits)
             evaluate(&proposed, field, &s)
             threshold = uniform(bits) * mixed(&present, shares[n])
-            if threshold == 0 or (
-                threshold < mixed(&proposed, shares[n]) * exp(proposed.log_scale - present.log_scale)
-            ):
+            offer = mixed(&proposed, shares[n]) * exp(proposed.log_scale - present.log_scale)
+            if threshold == 0 or threshold < offer:
                 present = proposed
                 accepted += 1
             else:

@@ -76,7 +76,7 @@ class Passage:
         log_scale, factors = fugacities(model, weights)
         log_fugacity = 6 * model.mu.real * model.lattice.nt
         return (
-            log_scale + _log((weights.values @ factors).real),
+            log_scale + _log(complex(weights.values @ factors).real),
             weights.log_scales.item(2) + _log(weights.values.item(2).real),
             weights.log_scales.item(4)
             + _log(weights.values.item(4).real)

@@ -1,15 +1,17 @@
 """The canonical weights in long double, to confirm a sign. Slow, and without gauge fixing."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from hpcsubset.engines.strip import tables
 from hpcsubset.engines.strip.bundle import Bundle
 from hpcsubset.engines.strip.engine import StripEngine
 from hpcsubset.engines.strip.tables import Numbers
-from hpcsubset.engines.strip.traces import EPSILON, with_conjugates
+from hpcsubset.engines.strip.traces import EPSILON, traces, with_conjugates
 from hpcsubset.engines.sums import Canonical
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
@@ -22,8 +24,9 @@ def extended_canonical(model: Model, links: Links) -> Canonical:
     Apple's ARM, the bounds say so by staying as they were.
     """
     engine = StripEngine(model)
-    plain = Canonical(*(column[2:] for column in engine.canonical(links)))
-    field = tables.as_stored(model, links.astype(np.clongdouble))
+    plain = traces(model, engine.isa, engine.bundle, tables.gauge_fixed(model, links), bounded=True)
+    long_links: NDArray[Any] = links.astype(np.clongdouble)
+    field = tables.as_stored(model, long_links)
     values = np.zeros(3, np.clongdouble)
     for number, sector in enumerate(engine.bundle.sectors):
         trace, exponent = _trace(engine.bundle, number, field.tables)
@@ -46,7 +49,7 @@ def _trace(bundle: Bundle, number: int, rows: Numbers) -> tuple[np.clongdouble, 
         for t in range(2)
     ]
     starts = sector.spaces[0].cumsum()[sector.starts] - 1
-    product = np.eye(sector.spaces[0].sum(), dtype=np.clongdouble)[:, starts]
+    product: Any = np.eye(sector.spaces[0].sum(), dtype=np.clongdouble)[:, starts]
     exponent = 0
     for t, row in enumerate(rows):
         for (target, source, entry, sign), shape in slices[t % 2]:

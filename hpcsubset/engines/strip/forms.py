@@ -6,7 +6,7 @@ weights. The field must be in the temporal gauge.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,9 +26,11 @@ class Form(NamedTuple):
 
 
 class Forms:
-    """Forms of Re of a sum over the bundle's quark numbers q, with factors[q] exp(log_factors[q])."""
+    """For Re of the sum of the bundle's traces, each times factors[n] exp(log_factors[n])."""
 
-    def __init__(self, isa: str, bundle: Bundle, log_factors: Numbers, factors: Numbers) -> None:
+    def __init__(
+        self, isa: str, bundle: Bundle, log_factors: NDArray[np.float64], factors: NDArray[Any]
+    ) -> None:
         self._isa, self._bundle = isa, bundle
         groups = np.unique(bundle.quarks, return_inverse=True)[1]
         self._log_factors = np.where(factors == 0, -math.inf, log_factors)[groups]

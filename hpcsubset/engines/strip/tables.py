@@ -3,7 +3,7 @@
 The functions keep the precision of the links, which may be long double.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, dagger, reunitarise
 
-Numbers = NDArray[np.complexfloating[Any, Any]]
+Numbers = NDArray[np.complex128]
 
 MINORS = 20  # of a 3x3 matrix: 1, its entries, their cofactors and its determinant
 
@@ -79,7 +79,7 @@ def as_stored(model: Model, links: Links) -> Field:
     row[:, MASS_SLOPE:MEAN_HOP] = -2 * np.arange(7) * powers[np.arange(-1, 6)]
     row[:, MEAN_HOP:] = MEAN_SQUARED_MINORS
     tables[:, 1] = -row
-    precision = float(np.finfo(links.dtype).eps)
+    precision = float(np.finfo(links.real.dtype).eps)
     return Field(links, tables.reshape(nt, -1), float(log_scales.sum()), False, precision)
 
 

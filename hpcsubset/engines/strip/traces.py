@@ -36,9 +36,10 @@ def traces(
     log_units[terms == 0] = -math.inf
     values = np.zeros(len(quarks), np.complex128)
     np.add.at(values, groups, terms * np.exp(log_units - log_scales[groups]))
-    bounds = np.bincount(groups, np.exp(log_errors - log_scales[groups]))
+    bounds = np.zeros(len(quarks))
+    np.add.at(bounds, groups, np.exp(log_errors - log_scales[groups]))
     if bounded:  # a logarithm's own rounding is a relative error of the number
-        bounds = bounds + 4 * EPSILON * (abs(log_scales) + abs(field.log_scale)) * abs(values)
+        bounds += 4 * EPSILON * (abs(log_scales) + abs(field.log_scale)) * abs(values)
     return Canonical(quarks, log_scales + field.log_scale, values, bounds)
 
 

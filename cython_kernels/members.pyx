@@ -165,8 +165,9 @@ cdef class LuSum:
         row[<int> ROW_ABS_MEAN] = 1
         # From the elimination, from holding the weight as a logarithm, and from the action.
         row[<int> ROW_ROUNDING] = DBL_EPSILON * (
-            self.flavours * (self.dirac.size * determinant.condition + fabs(determinant.log_abs))
-            + 4 * (fabs(self.beta) * plaquettes + self.log_members)
+            self.flavours * self.dirac.size * determinant.condition
+            + 4 * (self.flavours * fabs(determinant.log_abs) + self.log_members)
+            + 8 * fabs(self.beta) * plaquettes
         )
         store(row, ROW_SIGMA, phase)
         if self.observables:

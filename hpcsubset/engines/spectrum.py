@@ -3,10 +3,10 @@
 With B_t the spatial hops and the mass of slice t, U_t its temporal links, and z = exp(mu Nt),
 
     M_t = [[-U_t^-1 B_t, U_t^-1], [U_t^dagger, 0]]
-    det D = z^(-3 Vs) det(z +- M_(Nt-1) ... M_0) times the product of the det U_t
+    det D = z^(-3 Vs) det(z + M_(Nt-1) ... M_0) times the product of the det U_t
 
-with the minus sign for periodic time. A long product would lose its small eigenvalues, so it is cut
-into k runs of slices, which form a block-cyclic matrix C with det(w - C) = det(w^k - product).
+Periodic time turns z into -z. A long product would lose its small eigenvalues, so it is cut into
+k runs of slices, which form a block-cyclic matrix C with det(w - C) = det(w^k - product).
 """
 
 import math
@@ -66,31 +66,36 @@ class Spectrum:
         self._action = wilson_action(links, model.beta) if model.beta else 0.0
 
     def circle(self, x: float) -> circles.Circle:
+        """At |x|, which says as much as -|x| does, and keeps 1 / w from overflowing."""
         model, modes = self._model, 3 * self._model.lattice.spatial_volume
-        log_z = x + 1j * circles.angles(model.flavours * modes)
-        w = np.exp((log_z + (0 if model.periodic else 1j * np.pi)) / self._runs)
-        log_det = self._log_characteristic(w)
+        log_z = abs(x) + 1j * (circles.angles(model.flavours * modes) + np.pi * model.periodic)
+        inverse_w = np.exp(-(log_z + 1j * np.pi) / self._runs)
+        log_det = self._log_characteristic(inverse_w)
         peak = int(log_det.real.argmax())
-        logs = model.flavours * (log_det + self._log_det_links - modes * log_z) - self._action
         # A change E of C changes log det(w - C) by tr(E / (w - C)).
-        error = _BACKWARD_ERROR * self._growth * self._resolvent_norm(w[peak])
+        error = _BACKWARD_ERROR * self._growth * self._resolvent_norm(inverse_w[peak])
         error += sys.float_info.epsilon * (2 * abs(log_det[peak]) + 16 * len(self._eigenvalues))
         action_error = 4 * sys.float_info.epsilon * abs(model.beta) * model.lattice.plaquette_count
+        logs = model.flavours * (log_det + self._log_det_links + modes * log_z) - self._action
         values = np.exp(logs - logs[peak].real)
-        return circles.Circle(x, logs[peak].real, values, model.flavours * error + action_error)
+        return circles.Circle(
+            abs(x), logs[peak].real, values, model.flavours * error + action_error
+        )
 
-    def _log_characteristic(self, w: Matrix) -> Matrix:
-        """log det(w - C) at each w."""
-        total = np.zeros_like(w)
+    def _log_characteristic(self, inverse_w: Matrix) -> Matrix:
+        """log det(1 - C / w) at each w."""
+        total = np.zeros_like(inverse_w)
         for first in range(0, len(self._eigenvalues), _FACTORS_A_LOGARITHM):
             some = self._eigenvalues[first : first + _FACTORS_A_LOGARITHM, None]
-            product = (w - some).prod(axis=0)
+            product = (1 - some * inverse_w).prod(axis=0)
             total += np.log(np.where(product == 0, sys.float_info.min, product))
         return total
 
-    def _resolvent_norm(self, w: complex) -> float:
+    def _resolvent_norm(self, inverse_w: complex) -> float:
         """An estimate of the Frobenius norm of 1 / (w - C)."""
-        np.fill_diagonal(self._triangle, self._eigenvalues - w)
+        if abs(inverse_w) * self._growth < 0.01:  # C is small beside w
+            return abs(inverse_w) * math.sqrt(len(self._triangle))
+        np.fill_diagonal(self._triangle, self._eigenvalues - 1 / inverse_w)
         solved = linalg.solve_triangular(self._triangle, self._probes, check_finite=False)
         return float(np.linalg.norm(solved)) / math.sqrt(_PROBES)
 

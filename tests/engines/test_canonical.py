@@ -62,6 +62,8 @@ def test_one_dimension_has_its_closed_form(subset):
         {"lattice": "4x2", "subset": "none", "mass": 25.0, "mu": 3.0},
         {"lattice": "2x4", "subset": "none", "start": "cold", "boundary": "periodic"},
         {"lattice": "4x2", "subset": "none", "start": "cold", "boundary": "periodic"},
+        {"lattice": "8", "subset": "none", "mass": 0.2, "boundary": "periodic"},  # 3 Vs is odd
+        {"lattice": "16", "subset": "none", "mu": -50.0},
         {"lattice": "10x2", "subset": "collective", "mu": -0.3},
         pytest.param({"lattice": "2x2x2", "subset": "none", "mass": 0.1}, marks=pytest.mark.slow),
         pytest.param({"lattice": "64x2", "subset": "collective"}, marks=pytest.mark.slow),

@@ -1,6 +1,9 @@
 """Add up the rows of work items, strictly in order."""
 
+cimport numpy as cnp
 from row cimport ROW_SIGMA, ROW_WIDTH, add_row
+
+cnp.import_array()
 
 WIDTH = ROW_WIDTH
 
@@ -14,10 +17,12 @@ def fold(double[::1] total, const double[:, ::1] rows):
         add_row(&total[0], &rows[item, 0])
 
 
-def unpack(const double[::1] row):
-    """The fields of `Sums`. Small lattices would feel the time that numpy takes for this."""
-    if row.shape[0] != ROW_WIDTH:
+def unpack(entries):
+    """The fields of `Sums` from one row. Small lattices would feel slices, or a memoryview."""
+    cdef cnp.ndarray array = cnp.PyArray_FROM_OTF(entries, cnp.NPY_FLOAT64, cnp.NPY_ARRAY_IN_ARRAY)
+    if cnp.PyArray_SIZE(array) != ROW_WIDTH:
         raise ValueError(f"a row has {ROW_WIDTH} entries")
+    cdef const double *row = <const double *> cnp.PyArray_DATA(array)
     cdef const double complex *means = <const double complex *> &row[ROW_SIGMA]
     return (
         row[0], <long long> row[1], row[2], row[3], row[4],

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, log
 from libc.string cimport memcpy
@@ -15,22 +16,36 @@ from su3 cimport (
     bits_of, dagger, multiply, overlap, random_step, reunitarise, shuffle, uniform
 )
 
+cnp.import_array()
+
 cdef double TOLERANCE = 1e-9  # on the residual of the inverse, and so roughly on a ratio
 cdef long WORK_BETWEEN_POLLS = 2**26  # entries of G updated: a few tenths of a second
 cdef size_t LINK_BYTES = 9 * sizeof(double complex)
 
 
-def scramble(double complex[:, :, ::1] links, rng, int count, double step):
+cdef double complex *entries_of(cnp.ndarray links, Py_ssize_t count) except NULL:
+    """The data of `count` links. Small lattices would feel the cost of a memoryview."""
+    if not (
+        cnp.PyArray_TYPE(links) == cnp.NPY_COMPLEX128
+        and cnp.PyArray_ISCARRAY(links)
+        and cnp.PyArray_SIZE(links) == 9 * count > 0
+    ):
+        raise ValueError(f"expected {count} links in a writeable, contiguous complex128 array")
+    return <double complex *> cnp.PyArray_DATA(links)
+
+
+def scramble(cnp.ndarray links not None, rng, long count, double step):
     """Move `count` different links, or all, each by one random step."""
     cdef bitgen_t *bits = bits_of(rng)
-    cdef int[::1] order = np.zeros(links.shape[0], np.intc)
+    cdef int[::1] order = np.zeros(links.size // 9, np.intc)
+    cdef double complex *entries = entries_of(links, order.shape[0])
     cdef double complex moved[9]
     cdef int i
     shuffle(&order[0], order.shape[0], bits)
     for i in range(min(count, order.shape[0])):
-        random_step(moved, &links[order[i], 0, 0], step, bits)
+        random_step(moved, entries + 9 * order[i], step, bits)
         reunitarise(moved)
-        memcpy(&links[order[i], 0, 0], moved, LINK_BYTES)
+        memcpy(entries + 9 * order[i], moved, LINK_BYTES)
 
 
 cdef class LinkUpdater:
@@ -92,7 +107,7 @@ cdef class LinkUpdater:
         self.order = np.zeros(forward.size + 1, np.intc)
         self.beta, self.flavours, self.poll = beta, flavours, poll
 
-    def update(self, double complex[:, :, ::1] links, rng, long visits, int hits, double step):
+    def update(self, cnp.ndarray links not None, rng, long visits, int hits, double step):
         """Try `hits` steps on each of `visits` links, and return the share that was accepted.
 
         The visits cycle through the links in a random order. Any sequence is thus as likely as its
@@ -104,9 +119,7 @@ cdef class LinkUpdater:
         cdef long visit, tried = 0, accepted = 0
         cdef long between_polls = 1 + WORK_BETWEEN_POLLS // (self.g.size * self.g.size + 1000)
         cdef int slot
-        if links.shape[0] != count or links.shape[1] != 3 or links.shape[2] != 3:
-            raise ValueError(f"the links must have the shape ({count}, 3, 3)")
-        self.links, self.bits, self.step = &links[0, 0, 0], bits_of(rng), step
+        self.links, self.bits, self.step = entries_of(links, count), bits_of(rng), step
         self.travel = self.log_change = self.drift = self.inversions = 0
         with nogil:
             shuffle(&self.order[0], slots, self.bits)

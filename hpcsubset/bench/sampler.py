@@ -24,7 +24,7 @@ _STREAM = (0,)
 _WARMUP = 40
 _LEAST_STEPS = 20
 _STEPS_A_BLOCK = 10
-_PLAIN_SHARES = (1 / 16, 1 / 4, 1)  # of all links, changed in one plain proposal
+_PLAIN_SHARES = (1 / 4, 1 / 2, 1)  # of all links, changed in one plain proposal
 _OBSERVABLES = ("density", "condensate", "polyakov", "anti_polyakov", "plaquette")
 
 
@@ -103,28 +103,33 @@ def step_cost(model: Model, seconds: float) -> StepCost:
 def interpreter_share(model: Model, seconds: float) -> InterpreterShare:
     """The share of a step of the default chain that is spent outside the compiled kernels.
 
-    A stopwatch runs around each call into the kernel objects of the engine and of the proposal.
-    All other time counts as the interpreter's, even that in numpy and in the stopwatch itself, so
-    the share errs on the high side. It is the median over blocks of steps, which keeps out the
+    Two chains of one seed take turns at the same blocks of steps. The first gives a block's whole
+    time. In the second, a stopwatch runs around each call into the kernel objects of the engine and
+    the proposal. The difference, numpy's time included, is the interpreter's. Medians keep out the
     blocks that the operating system interrupted.
     """
     deadline = time.process_time() + seconds
-    engine, chain = _warm_chain(model)
+    (_, chain), (engine, watched) = _warm_chain(model), _warm_chain(model)
     laps: list[float] = []
-    for owner in (engine, chain.proposal):
+    for owner in (engine, watched.proposal):
         for name, value in vars(owner).items():
             if type(value).__module__.startswith("hpcsubset.kernels."):
                 setattr(owner, name, _Stopwatch(value, laps))
     totals: list[float] = []
     shares: list[float] = []
     while len(totals) * _STEPS_A_BLOCK < _LEAST_STEPS or time.process_time() < deadline:
+        totals.append(_time_block(chain))
         laps.clear()
-        started = time.perf_counter()
-        for _ in range(_STEPS_A_BLOCK):
-            chain.step()
-        totals.append(time.perf_counter() - started)
+        _time_block(watched)
         shares.append(1 - sum(laps) / totals[-1])
     return InterpreterShare(statistics.median(totals) / _STEPS_A_BLOCK, statistics.median(shares))
+
+
+def _time_block(chain: Chain) -> float:
+    started = time.perf_counter()
+    for _ in range(_STEPS_A_BLOCK):
+        chain.step()
+    return time.perf_counter() - started
 
 
 def _warm_chain(model: Model) -> tuple[Engine, Chain]:

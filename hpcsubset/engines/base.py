@@ -62,7 +62,7 @@ def sum_alone(engine: Engine, links: Links, observables: bool) -> Sums:
     """The `Summation` of a single process."""
     engine.load(links, observables)
     if engine.items == 1:
-        return Sums.from_row(engine.sum_items(0, 1)[0])
+        return Sums.from_row(engine.sum_items(0, 1))
     total = empty_total()
     for first in range(0, engine.items, _ITEMS_AT_ONCE):
         fold(total, engine.sum_items(first, min(first + _ITEMS_AT_ONCE, engine.items)))

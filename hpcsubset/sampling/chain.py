@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from itertools import count, islice
 from typing import Any
 
@@ -45,8 +46,7 @@ class Chain:
     ) -> None:
         if engine.model.mu.imag:
             raise InputError(f"a chain needs a real mu, not {engine.model.mu}")
-        self._engine = engine
-        self._summation = summation
+        self._sum = partial(summation, engine)
         self._warmup = options.warmup
         self._observables = options.observables
         self._quenched = options.ensemble == "phase-quenched"
@@ -58,7 +58,6 @@ class Chain:
 
         self._rng = new_generator(stream)
         self.links = _first_links(engine.model.lattice, start, self._rng)
-        self._spare = self.links.copy()
         self.steps_done = 0
         self._warmup_done = 0
         self._acceptance = 1.0  # a running mean over the warm-up
@@ -120,21 +119,16 @@ class Chain:
     def _metropolis(self, observables: bool) -> tuple[float, float, Sums]:
         """Returns the verdict, the acceptance that tunes the proposal, and the proposal's sums."""
         if math.isnan(self._log_excess):
-            self._log_excess = self._log_excess_of(self._sum(self.links, observables=False))
-        proposed = self._spare
-        proposed[...] = self.links
+            self._log_excess = self._log_excess_of(self._sum(self.links, False))
+        proposed = self.links.copy()
         share = self.proposal.move(proposed, self._rng)
         sums = self._sum(proposed, observables)
         log_excess = self._log_excess_of(sums)
         chance = 1.0 if log_excess >= self._log_excess else math.exp(log_excess - self._log_excess)
-        accepted = self._rng.random() < chance
+        accepted = chance == 1 or self._rng.random() < chance
         if accepted:
-            self.links, self._spare = proposed, self.links
-            self._log_excess, self._measurement = log_excess, ()
+            self.links, self._log_excess, self._measurement = proposed, log_excess, ()
         return accepted, chance if self._blind else share, sums
-
-    def _sum(self, links: Links, observables: bool) -> Sums:
-        return self._summation(self._engine, links, observables)
 
     def _norm(self, sums: Sums) -> float:
         return sums.abs_mean if self._quenched else abs(sums.sigma.real)
@@ -143,7 +137,7 @@ class Chain:
         """ln of the sampled weight over the one that the proposal preserves."""
         norm = self._norm(sums)
         if not math.isfinite(norm):
-            raise FloatingPointError(f"the {self._engine.name} engine gave the weight {norm}")
+            raise FloatingPointError(f"the engine gave the weight {norm}")
         # The weight of a singular start comes out as rounding noise, not as 0.
         if norm <= (0 if self.steps_done else sums.rounding):
             return -math.inf

@@ -57,7 +57,7 @@ class PhaseQuenchedProposal:
     def move(self, links: Links, rng: np.random.Generator) -> float:
         step, travel = self.tuning.tolist()
         visits = self._updates or math.ceil(self._reach / travel)
-        acceptance = self._updater.update(links.reshape(-1, 3, 3), rng, visits, self._hits, step)
+        acceptance = self._updater.update(links, rng, visits, self._hits, step)
         self.drift = self._updater.drift
         return acceptance
 

@@ -26,8 +26,8 @@ class PlainProposal:
 
     def move(self, links: Links, rng: np.random.Generator) -> float:
         size = self.tuning.item(0)
-        count = min(self._updates, links.size) or max(1, round(size))
-        scramble(links.reshape(-1, 3, 3), rng, count, min(size, 1.0))
+        count = self._updates or max(1, round(size))
+        scramble(links, rng, count, min(size, 1.0))
         return 1.0
 
     def tune(self, acceptance: float) -> None:

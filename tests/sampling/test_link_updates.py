@@ -44,7 +44,7 @@ def test_the_accepted_ratios_multiply_to_the_change_of_the_weight(model, isa):
     links = su3.hot_links(model.lattice, rng)
     before = log_weight(model, links)
     updater = link_updater(model, isa)
-    acceptance = updater.update(links.reshape(-1, 3, 3), rng, 300, 4, 0.4)
+    acceptance = updater.update(links, rng, 300, 4, 0.4)
     assert acceptance > 0.1
     assert updater.log_change == pytest.approx(log_weight(model, links) - before, abs=1e-8)
     assert updater.drift < 1e-9
@@ -58,12 +58,12 @@ def test_an_inverse_that_has_drifted_is_refreshed():
     rng = np.random.default_rng(1)
     updater = updater_of(SINGULAR)
     links = su3.cold_links(SINGULAR.lattice)
-    scramble(links.reshape(-1, 3, 3), rng, 32, 1e-5)
+    scramble(links, rng, 32, 1e-5)
     before = log_weight(SINGULAR, links)
-    updater.update(links.reshape(-1, 3, 3), rng, 64, 4, 1.0)
+    updater.update(links, rng, 64, 4, 1.0)
     assert updater.inversions > 1
     assert 1e-13 < updater.drift < 1e-9
-    updater.update(links.reshape(-1, 3, 3), rng, 64, 4, 1.0)
+    updater.update(links, rng, 64, 4, 1.0)
     assert updater.inversions == 1
     assert 0 < updater.drift < 1e-11
     assert log_weight(SINGULAR, links) > before + 100
@@ -73,7 +73,7 @@ def test_an_inverse_that_has_drifted_is_refreshed():
 def test_updates_leave_a_field_whose_weight_is_zero(step):
     links = su3.cold_links(SINGULAR.lattice)
     assert np.linalg.matrix_rank(dirac_matrix(SINGULAR, links)) == 36
-    updater_of(SINGULAR).update(links.reshape(-1, 3, 3), np.random.default_rng(1), 64, 4, step)
+    updater_of(SINGULAR).update(links, np.random.default_rng(1), 64, 4, step)
     assert np.linalg.cond(dirac_matrix(SINGULAR, links)) < 1e4
 
 
@@ -131,7 +131,7 @@ def test_small_steps_still_visit_all_centre_sectors():
     updater, links, rng = updater_of(model), su3.cold_links(model.lattice), np.random.default_rng(1)
     sectors = []
     for _ in range(60):
-        updater.update(links.reshape(-1, 3, 3), rng, 25, 2, 0.01)
+        updater.update(links, rng, 25, 2, 0.01)
         sectors.append(round(1.5 * np.angle(polyakov_loops(links).mean()) / np.pi))
     assert set(sectors) == {-1, 0, 1}
 
@@ -141,12 +141,12 @@ def test_a_poll_can_abandon_a_long_update():
         raise InterruptedError
 
     model = model_of("2x2")
-    links = su3.cold_links(model.lattice).reshape(-1, 3, 3)
+    links = su3.cold_links(model.lattice)
     with pytest.raises(InterruptedError):
         updater_of(model, poll=stop).update(links, np.random.default_rng(1), 10**6, 1, 1.0)
 
 
 def test_links_of_another_lattice_are_refused():
-    links = su3.cold_links(model_of("4x2").lattice).reshape(-1, 3, 3)
-    with pytest.raises(ValueError, match="shape"):
+    links = su3.cold_links(model_of("4x2").lattice)
+    with pytest.raises(ValueError, match="expected 8 links"):
         updater_of(model_of("2x2")).update(links, np.random.default_rng(1), 1, 1, 1.0)

@@ -25,7 +25,7 @@ MASS_SLOPE = MASS + 7  # their derivatives by m
 MEAN_HOP = MASS_SLOPE + 7  # the Haar mean of the squared modulus of a hop's minors, by their size
 WIDTH = MEAN_HOP + 4
 
-MEAN_SQUARED_MINORS = np.array([1, 2 / 3, 10 / 9, 4])
+MEAN_SQUARED_MINORS = np.array([1, 2 / 3, 10 / 9, 2])
 
 _SU3_TOLERANCE = 1e-14
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])

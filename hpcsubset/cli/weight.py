@@ -9,6 +9,7 @@ from fractions import Fraction
 
 from hpcsubset.cli import flags
 from hpcsubset.cli.output import note, print_json, span, table
+from hpcsubset.cli.progress import progress_meter
 from hpcsubset.jobs import values
 from hpcsubset.jobs.model_input import read_lattice, read_model
 from hpcsubset.jobs.weight import CanonicalWeight, Weight, weigh
@@ -45,15 +46,17 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> int:
     model, links, notes = world().on_root(lambda: _read(arguments))
-    result = weigh(
-        world(),
-        model,
-        links,
-        arguments.engine,
-        arguments.isa,
-        derivatives=arguments.derivatives,
-        canonical=arguments.canonical,
-    )
+    with progress_meter("member") as show:
+        result = weigh(
+            world(),
+            model,
+            links,
+            arguments.engine,
+            arguments.isa,
+            derivatives=arguments.derivatives,
+            canonical=arguments.canonical,
+            progress=show,
+        )
     for text in notes:  # not earlier, so that a refusal stays one line
         note(text)
     if result.relative_error >= 1:

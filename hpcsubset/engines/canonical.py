@@ -21,13 +21,21 @@ def check_canonical(model: Model) -> None:
         spectrum.check_size(model)
 
 
+def sums_a_circle(engine: Engine) -> int:
+    """The sums that `canonical_weights` takes, once for each circle in the fugacity."""
+    model = engine.model
+    if model.subset in _FROM_THE_SPECTRUM or not engine.visits_members:
+        return 0
+    return 2 * model.flavours * model.lattice.spatial_volume + 1
+
+
 def canonical_weights(
     engine: Engine, links: Links, summation: Summation, thorough: bool = True
 ) -> Canonical:
     """The weights at each quark number. One that rounding hides is 0, with a bound that covers it.
 
-    Unless `thorough`, only the weights that matter near the model's mu are resolved. That costs
-    2 flavours Vs + 1 sums, and leaves `engine` loaded with another field.
+    Unless `thorough`, only the weights that matter near the model's mu are resolved. That takes
+    one circle, and leaves `engine` loaded with another field.
     """
     weights = engine.canonical(links) or _from_circles(engine, links, summation, thorough)
     sizes = np.abs(weights.values)

@@ -29,7 +29,7 @@ MAX_ROWS = 12_288  # of C; its Schur form then takes hours
 
 # The growth allowed in one run. Shorter runs are more accurate, and cheap while C is small.
 _TIGHT_GROWTH, _LOOSE_GROWTH, _FEW_ROWS = 1e3, 1e7, 400
-_BACKWARD_ERROR = 16 * sys.float_info.epsilon  # of C and its Schur form, in units of the growth
+_BACKWARD_ERROR = 32 * sys.float_info.epsilon  # of C and its Schur form, in units of the growth
 _PROBES = 4
 _FACTORS_A_LOGARITHM = 12
 
@@ -74,7 +74,7 @@ class Spectrum:
         peak = int(log_det.real.argmax())
         # A change E of C changes log det(w - C) by tr(E / (w - C)).
         error = _BACKWARD_ERROR * self._growth * self._resolvent_norm(inverse_w[peak])
-        error += sys.float_info.epsilon * (2 * abs(log_det[peak]) + 16 * len(self._eigenvalues))
+        error += sys.float_info.epsilon * (2 * abs(log_det[peak]) + 32 * len(self._eigenvalues))
         action_error = 4 * sys.float_info.epsilon * abs(model.beta) * model.lattice.plaquette_count
         logs = model.flavours * (log_det + self._log_det_links + modes * log_z) - self._action
         values = np.exp(logs - logs[peak].real)

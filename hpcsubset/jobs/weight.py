@@ -4,6 +4,7 @@ import cmath
 import math
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import TypeVar
@@ -11,7 +12,7 @@ from typing import TypeVar
 from numpy.typing import ArrayLike
 
 from hpcsubset.engines.base import Engine, Summation
-from hpcsubset.engines.canonical import canonical_weights, check_canonical
+from hpcsubset.engines.canonical import canonical_weights, check_canonical, sums_a_circle
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.engines.sums import Canonical
 from hpcsubset.jobs.model_input import read_model
@@ -107,8 +108,12 @@ def weigh(
     *,
     derivatives: bool,
     canonical: bool,
+    progress: Callable[[float, float], None] | None = None,
 ) -> Weight:
-    """Collective: `weight` for a model and links that have been checked."""
+    """Collective: `weight` for a model and links that have been checked.
+
+    On rank 0, `progress` hears the members summed, and the total as far as it is known.
+    """
     isa = common_instruction_set(ranks, isa)
     engines: list[Engine] = []  # built on every rank, so that none loads a kernel on the clock
     ranks.on_each(lambda: engines.append(make_engine(model, engine_name, isa)))
@@ -118,7 +123,25 @@ def weigh(
             check_canonical(model)
         return _measure(engines[0], links, summation, ranks.size, derivatives, canonical)
 
-    return lead(ranks, task)
+    if progress is None:
+        return lead(ranks, task)
+    circle = sums_a_circle(engines[0]) if canonical else 0
+    return lead(ranks, task, progress=_in_members(progress, model.members, circle))
+
+
+def _in_members(
+    progress: Callable[[float, float], None], members: int, circle: int
+) -> Callable[[float], None]:
+    """Follows one sum and then `circle` more at a time, by the share of each that is done."""
+    finished, planned = 0, 1 + circle
+
+    def hear(share: float) -> None:
+        nonlocal finished, planned
+        planned += circle * (finished == planned)
+        progress((finished + share) * members, planned * members)
+        finished += share == 1
+
+    return hear
 
 
 def _measure(

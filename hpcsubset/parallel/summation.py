@@ -52,21 +52,27 @@ def common_instruction_set(communicator: Communicator, forced: str | None = None
     return next(name for name in usable[0] if all(name in names for names in usable))
 
 
-def lead(communicator: Communicator, task: Callable[[Summation], T], isa: str | None = None) -> T:
+def lead(
+    communicator: Communicator,
+    task: Callable[[Summation], T],
+    isa: str | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> T:
     """Collective: rank 0 calls `task(summation)` while the others serve. All return its result.
 
     Each engine is summed with its own instruction set on every rank, so the task should build
     them with `common_instruction_set`. If `isa` is given, all ranks first check that they have it.
+    On rank 0, `progress` hears the share of the present sum that is done, after each round.
     """
     if isa is not None:
         communicator.on_each(lambda: instruction_sets.choose(isa))
-    if communicator.size == 1:
+    if communicator.size == 1 and progress is None:
         return task(sum_alone)
     with communicator.split(0) as group:
 
         def lead_task() -> T:
             with leading(group) as leader:
-                return task(leader.sum)
+                return task(functools.partial(leader.sum, progress=progress))
 
         if group.rank > 0:
             serve(group)
@@ -91,19 +97,26 @@ class Leader:
         self._recipe: _Recipe | None = None  # of the engine that the others hold
         self._paces: WeakKeyDictionary[Engine, dict[bool, _Pace]] = WeakKeyDictionary()
 
-    def sum(self, engine: Engine, links: Links, observables: bool) -> Sums:
+    def sum(
+        self,
+        engine: Engine,
+        links: Links,
+        observables: bool,
+        progress: Callable[[float], None] | None = None,
+    ) -> Sums:
         """A `Summation`."""
-        if engine.items == 1:
+        if engine.items == 1 and progress is None:
             return sum_alone(engine, links, observables)
         total = empty_total()
-        for _ in self.rounds(engine, links, observables, total):
-            pass
+        for done in self.rounds(engine, links, observables, total):
+            if progress is not None:
+                progress(done / engine.items)
         return Sums.from_row(total)
 
     def rounds(
         self, engine: Engine, links: Links, observables: bool, total: Rows, first: int = 0
     ) -> Iterator[int]:
-        """Fold the items from `first` on into `total`, and yield the count done after each round."""
+        """Fold the items from `first` on into `total`, and yield the count after each round."""
         pace = self._paces.setdefault(engine, {}).setdefault(observables, _Pace())
         shared = self._group.size > 1 and pace.is_worth_sharing(engine.items - first)
         ranks = self._group.size if shared else 1

@@ -81,6 +81,29 @@ def test_bounds_are_honest_and_tight(case):
         assert_bounds_hold(canonical(model, links, engine, thorough=False), exact)
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"lattice": "4x4x4x4", "mass": 0.1},
+        {"lattice": "8x8x4"},
+        {"lattice": "64x4", "mass": 3.0},
+    ],
+    ids=label,
+)
+def test_bounds_hold_for_free_quarks_on_large_lattices(case):
+    """Each colour and momentum gives z + 2 cosh(Nt E) + 1/z, with sinh^2 E = m^2 + sum sin^2 p."""
+    model, links = field(start="cold", subset="none", **case)
+    mp, (nt, *extents) = high_precision.context, model.lattice.extents
+    product = np.array([mp.one])
+    for momentum in np.ndindex(*extents):
+        sines = [mp.sinpi(mp.mpf(2 * k) / n) for k, n in zip(momentum, extents, strict=True)]
+        middle = 2 * mp.cosh(nt * mp.asinh(mp.norm([model.mass, *sines])))
+        for _ in range(3):
+            product = np.convolve(product, [1, middle, 1])
+    weights = canonical(model, links)
+    assert_bounds_hold(weights, dict(enumerate(product, -(len(product) // 2))))
+
+
 def test_the_spectrum_takes_links_of_single_precision_as_they_are():
     model, links = field("4x2", subset="none", mass=0.1)
     links = links.astype(np.complex64).astype(np.complex128)

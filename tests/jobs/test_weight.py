@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from hpcsubset.errors import InputError
-from hpcsubset.jobs.weight import weight
+from hpcsubset.jobs.weight import weigh, weight
+from hpcsubset.parallel.world import Communicator
 
 from support.fields import field
 from support.launch import launch
@@ -52,6 +53,17 @@ def test_without_a_subset_baryon_numbers_come_in_thirds():
     values = [each.value for each in found.canonical.values()]
     assert values == pytest.approx([math.comb(6, n) for n in range(7)])  # (z + 1)^6 / z^3
     assert found.plaquette is None
+
+
+def test_progress_counts_the_members_of_every_circle():
+    model, links = field("4x2", mass=1.0)
+    heard = []
+    options = {"derivatives": False, "canonical": True}
+    weigh(Communicator(), model, links, "lu", None, **options, progress=lambda *n: heard.append(n))
+    done, totals = np.array(heard).T / model.members
+    assert (np.diff(done) > 0).all()
+    assert (done <= totals).all()
+    assert totals[0] == 1 + 5 < totals[-1] == done[-1]
 
 
 @pytest.mark.parametrize(

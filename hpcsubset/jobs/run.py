@@ -1,13 +1,14 @@
 """The run job: sample every chain of every point into one run file, on any number of ranks."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcsubset.jobs import run_setup
 from hpcsubset.jobs.run_chain import Tables, warmup_left
+from hpcsubset.jobs.run_progress import Gauge, Progress
 from hpcsubset.jobs.run_schedule import guessed_step_cost, schedule
 from hpcsubset.jobs.run_setup import Note
 from hpcsubset.jobs.run_shift import Shift, Site
@@ -22,9 +23,6 @@ from hpcsubset.storage.layout import GROWING, STATE, SUMS, Key
 from hpcsubset.storage.lease import leased
 from hpcsubset.storage.recovery import Ledger, recover
 from hpcsubset.storage.run_file import read_description
-
-Progress = Callable[[float, int], None]
-"""Gets the steps done and their total, over all chains and with the warm-up."""
 
 
 @dataclass(frozen=True)
@@ -101,17 +99,8 @@ def stored_settings(path: Path) -> RunSettings | None:
     )
 
 
-def steps_left(ledger: Ledger, saved: Tables) -> dict[ChainKey, int]:
-    """For each unfinished chain, with its warm-up."""
-    points = ledger.description.points
-    return {
-        key: warmup_left(points[key[0]], key, saved) + points[key[0]].steps - ledger.steps_done(key)
-        for key in ledger.unfinished()
-    }
-
-
 class _Job:
-    """Every method is collective."""
+    """Its public methods are collective."""
 
     ledger: Ledger
 
@@ -123,7 +112,6 @@ class _Job:
         self._progress = progress if ranks.rank == 0 else None
         self._note = note if note and ranks.rank == 0 else run_setup.say_nothing
         self._saved: Tables = {}  # on rank 0: the state and the sums of each chain that has begun
-        self._shown = 0.0
 
     def open(self, points: Sequence[Point], settings: RunSettings) -> None:
         job = self._ranks.broadcast(run_setup.this_job(self._ranks, self._site.isa))
@@ -156,19 +144,18 @@ class _Job:
 
     def work(self) -> str:
         """Returns the reason for stopping early, or ""."""
-        reason = ""
+        gauge, reason = Gauge(self.ledger.description.points, self._progress), ""
         while self.ledger.unfinished():
             if reason:
                 return reason
-            reason = self._shift()
-        self._progress_from({})(0)
+            reason = self._shift(gauge)
+        gauge.start_from({})
         self._journal.close(self.ledger)
         return ""
 
-    def _shift(self) -> str:
-        left = steps_left(self.ledger, self._saved) if self._ranks.rank == 0 else {}
-        show = self._progress_from(left)
-        show(0)
+    def _shift(self, gauge: Gauge) -> str:
+        left = self._steps_left() if self._ranks.rank == 0 else {}
+        gauge.start_from(left)
         number, chains, saved = self._ranks.scatter(self._assignments(left))
         with self._ranks.split(number) as team, self._ranks.split(team.rank > 0) as leaders:
 
@@ -177,7 +164,7 @@ class _Job:
                     serve(team)
                     return None
                 with leading(team) as leader:
-                    shift = Shift(self._site, self.ledger, leader, leaders, show)
+                    shift = Shift(self._site, self.ledger, leader, leaders, gauge)
                     shift.work(chains, saved)
                 return shift
 
@@ -190,6 +177,15 @@ class _Job:
             (shift.ledger, shift.reason) if shift else (self.ledger, "")
         )
         return reason
+
+    def _steps_left(self) -> dict[ChainKey, int]:
+        """For each unfinished chain, with its warm-up."""
+        left = {}
+        for key in self.ledger.unfinished():
+            point = self.ledger.description.points[key[0]]
+            left[key] = warmup_left(point, key, self._saved) + point.steps
+            left[key] -= self.ledger.steps_done(key)
+        return left
 
     def _assignments(
         self, left: dict[ChainKey, int]
@@ -204,15 +200,3 @@ class _Job:
             assignments.append((number, {chain: left[chain] for chain in team.chains}, saved))
             assignments += [(number, {}, {})] * (team.ranks - 1)
         return assignments
-
-    def _progress_from(self, left: dict[ChainKey, int]) -> Callable[[float], None]:
-        points = self.ledger.description.points
-        total = sum(point.chains * (point.options.warmup + point.steps) for point in points)
-        before = total - sum(left.values())
-
-        def show(gained: float) -> None:
-            if self._progress:
-                self._shown = max(self._shown, before + gained)
-                self._progress(self._shown, total)
-
-        return show

@@ -47,7 +47,7 @@ class RunningChain:
         leader: Leader,
         pause: Callable[[], None],
     ) -> None:
-        self._key, self._run, self._leader, self._pause = key, run, leader, pause
+        self.key, self._run, self._leader, self._pause = key, run, leader, pause
         self._point = point = run.points[key[0]]
         self._chain = Chain(
             make_engine(point.model, point.engine, isa),
@@ -86,7 +86,7 @@ class RunningChain:
         tables[STATE] = self._state() if self._before_step is None else self._before_step
         tables[SUMS] = self._memo.table()
         self._unsaved, self.unsaved_bytes = {HISTORY: [], SAVED_LINKS: []}, 0
-        return {Key(*self._key, name): rows for name, rows in tables.items()}
+        return {Key(*self.key, name): rows for name, rows in tables.items()}
 
     def _advance(self, most: int) -> list[Row]:
         started, step = time.perf_counter(), self._chain.step
@@ -115,12 +115,12 @@ class RunningChain:
     def _keep_history(self, rows: list[Row]) -> None:
         last = self._chain.steps_done
         table = np.empty((len(rows), 2 + len(rows[0])))
-        table[:, 0], table[:, 1] = self._key[1], np.arange(last - len(rows), last) + 1
+        table[:, 0], table[:, 1] = self.key[1], np.arange(last - len(rows), last) + 1
         table[:, 2:] = rows
         self._keep(HISTORY, table)
 
     def _keep_links(self) -> None:
-        numbers = {"chain": np.array(self._key[1]), "step": np.array(self._chain.steps_done)}
+        numbers = {"chain": np.array(self.key[1]), "step": np.array(self._chain.steps_done)}
         self._keep(SAVED_LINKS, _record(numbers | {"links": self._chain.links}))
 
     def _keep(self, name: str, rows: Table) -> None:

@@ -5,10 +5,10 @@ ends at one, when the job must stop or a team has run out of work.
 """
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from hpcsubset.jobs.run_chain import RunningChain, Tables
+from hpcsubset.jobs.run_progress import Gauge
 from hpcsubset.parallel.bell import Bell
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.summation import Leader
@@ -46,7 +46,7 @@ class _ShiftOver(Exception):
 
 
 class Shift:
-    """One leader's side. `show` gets, on rank 0, the steps that all teams have gained."""
+    """One leader's side."""
 
     def __init__(
         self,
@@ -54,12 +54,12 @@ class Shift:
         ledger: Ledger,
         leader: Leader,
         leaders: Communicator,
-        show: Callable[[float], None],
+        gauge: Gauge,
     ) -> None:
         self.ledger = ledger
         self.reason = ""  # for which the job must stop
         self.saved: Tables = {}  # the latest states and sums of the chains that were touched
-        self._site, self._leader, self._leaders, self._show = site, leader, leaders, show
+        self._site, self._leader, self._leaders, self._gauge = site, leader, leaders, gauge
         self._journal = Journal(leaders, site.lease, site.driver)
         self._bell = Bell(leaders)
         self._chain: RunningChain | None = None
@@ -76,7 +76,7 @@ class Shift:
                 for key, steps in steps_left.items():
                     chain = RunningChain(run, key, self._site.isa, saved, self._leader, self._pause)
                     self._chain = chain
-                    self._steps_taken_on += steps
+                    self._steps_taken_on += self._gauge.weigh(key, steps)
                     chain.finish()
                     self._unsaved_bytes += chain.unsaved_bytes
                     self._unsaved |= chain.take_unsaved()
@@ -97,8 +97,8 @@ class Shift:
 
     def _look_up(self) -> None:
         now, interval = time.monotonic(), self.ledger.description.checkpoint_every
-        left = self._chain.steps_left() if self._chain else 0
-        self._show(self._bell.report(self._steps_taken_on - left))
+        left = self._gauge.weigh(self._chain.key, self._chain.steps_left()) if self._chain else 0
+        self._gauge.show(self._bell.report(self._steps_taken_on - left))
         reason = self._site.stop.reason(self._leader.signal())
         patient = self._leaders.size > 1 and (
             now - self._began < _PATIENCE * self._site.checkpoint_seconds

@@ -1,6 +1,7 @@
 """Fill one new checkpoint file: each writer its own parts through `mpio`, or rank 0 all of them."""
 
 import errno
+import functools
 import io
 import os
 import shutil
@@ -129,10 +130,11 @@ def _create(path: Path, contents: Contents, blocks: Iterable[Block], driver: str
 
 def _fill(file: h5py.File, parts: Parts, blocks: Iterable[Block]) -> set[Key]:
     firsts, written = layout.first_rows(parts), set()
+    dataset = functools.cache(file.__getitem__)
     for key, offset, rows in blocks:
         if len(rows):
             first = firsts[key] + offset
-            file[key.dataset][first : first + len(rows)] = rows
+            dataset(key.dataset)[first : first + len(rows)] = rows
             written.add(key)
     return written
 

@@ -20,13 +20,15 @@ from hpcsubset.storage.lease import Lease
 from hpcsubset.storage.recovery import Ledger, entry_of, joined, journal_of, previous_of
 
 _BYTES_A_SECOND = 2e8  # of a fold on a middling disk
-_SECONDS_A_POINT = 2e-3
+_SECONDS_A_POINT = 3e-3
+_SECONDS_A_PART = 2e-4
 
 
 def fold_seconds(ledger: Ledger) -> float:
     """An estimate of what `fold` would take."""
     size = sum(part.rows * part.row_type.itemsize for part in ledger.parts.values())
-    return size / _BYTES_A_SECOND + _SECONDS_A_POINT * len(ledger.description.points)
+    fixed = _SECONDS_A_POINT * len(ledger.description.points) + _SECONDS_A_PART * len(ledger.parts)
+    return fixed + size / _BYTES_A_SECOND
 
 
 class Journal:
@@ -81,7 +83,7 @@ class Journal:
         path, header = ledger.path, ledger.header._replace(parent="")
         sharers = self._writers.size if self._driver == "mpio" else 1
         own = set(sorted({key[:2] for key in ledger.parts})[self._writers.rank :: sharers])
-        blocks = _stored_blocks(ledger, own) if self._writers.rank < sharers else ()
+        blocks = _stored_blocks(ledger, own) if own and self._writers.rank < sharers else ()
         contents = Contents(header, ledger.description, ledger.parts, {})
         sound = ledger.files[0] == path
         keep_as = previous_of(path) if sound else path.with_name(f"{path.name}.damaged")

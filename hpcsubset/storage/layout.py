@@ -135,9 +135,14 @@ class Checkpoint:
         self.header = Header(int(file.attrs["checkpoint"]), token, parent)
         self.parts: dict[Key, Part] = {}
         self._firsts: dict[Key, int] = {}
+        self._datasets: dict[str, h5py.Dataset] = {}  # a look-up costs more than a small read
+        row_types = {}
         for point, chain, table, first, rows, checksum in self._whole("index").tolist():
             key = Key(point, chain, table.decode())
-            self.parts[key] = Part(rows, checksum, row_type(file[key.dataset]))
+            if key.dataset not in self._datasets:
+                self._datasets[key.dataset] = dataset = file[key.dataset]
+                row_types[key.dataset] = row_type(dataset)
+            self.parts[key] = Part(rows, checksum, row_types[key.dataset])
             self._firsts[key] = first
 
     def description(self) -> Description:
@@ -146,7 +151,7 @@ class Checkpoint:
 
     def blocks(self, key: Key, earlier: Parts) -> Iterator[Table]:
         """A part, a few megabytes at a time. Its checksum is compared after the last."""
-        part, dataset = self.parts[key], self._file[key.dataset]
+        part, dataset = self.parts[key], self._datasets[key.dataset]
         length = max(1, _BLOCK_BYTES // part.row_type.itemsize)
         stop, checksum = self._firsts[key] + part.rows, crc32_before(key, earlier)
         for first in range(self._firsts[key], stop, length):

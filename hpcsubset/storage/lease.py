@@ -147,10 +147,10 @@ def _holder(sighting: _Sighting) -> dict[str, Any]:
 
 
 def _process_table() -> str:
-    """Equal for processes that can look each other up: one boot of one host, one container."""
+    """Equal for processes that can look each other up: one user, host, boot and container."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return f"{socket.gethostname()} {boot} {Path('/proc/self/ns/pid').readlink()}"
+        return f"{os.getuid()} {socket.gethostname()} {boot} {Path('/proc/self/ns/pid').readlink()}"
     except OSError:
         return ""
 

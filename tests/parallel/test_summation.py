@@ -35,6 +35,7 @@ def test_shared_sums_equal_those_of_one_process_bit_for_bit():
     assert lead(world(), many_sums) == many_sums(sum_alone)
 
 
+@pytest.mark.mpirun
 @pytest.mark.parametrize("ranks", [3, 4])
 def test_sums_are_the_same_on_more_ranks(ranks):
     code = (

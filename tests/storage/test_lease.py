@@ -1,0 +1,92 @@
+import json
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+
+from hpcsubset.errors import InputError
+from hpcsubset.parallel.world import SharedError
+from hpcsubset.storage import lease
+from hpcsubset.storage.lease import Lease
+
+from support.runs import run_alone, settings, steps_done
+
+
+@pytest.fixture
+def path(tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "_GRACE", 0.05)
+    monkeypatch.setattr(lease, "HEARTBEAT", 0.02)
+    monkeypatch.setattr(lease, "SILENCE", 10**6)
+    return tmp_path / "run.h5"
+
+
+def leave_lease(path, **changes):
+    """As a killed job would."""
+    file = path.with_name("run.h5.lease")
+    with Lease(path):
+        holder = json.loads(file.read_text())
+    file.write_text(json.dumps(holder | changes))
+    return file
+
+
+def is_taken_over(path):
+    with Lease(path) as new:
+        new.check()
+    return not list(path.parent.iterdir())
+
+
+def test_a_second_writer_is_refused_under_any_name(path):
+    alias = path.with_name("alias.h5")
+    alias.symlink_to(path)
+    with Lease(path), pytest.raises(InputError, match=f"written by process {os.getpid()} on"):
+        run_alone(settings(alias))
+    run_alone(settings(alias))
+    assert alias.is_symlink()
+    assert steps_done(path) == [12]
+
+
+def test_a_heartbeat_from_another_host_holds_the_lease(path, monkeypatch):
+    with Lease(path):
+        monkeypatch.setattr(lease, "_process_table", lambda: "another host")
+        with pytest.raises(InputError, match="being written"), Lease(path):
+            pass
+
+
+def test_a_dead_process_does_not_block_even_as_a_zombie(path):
+    with subprocess.Popen([sys.executable, "-S", "-c", "input()"], stdin=subprocess.PIPE) as child:
+        leave_lease(path, process=child.pid, born=lease._birth(child.pid))
+        child.kill()
+        os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOWAIT)
+        assert is_taken_over(path)
+
+
+def test_a_later_process_of_the_same_number_does_not_block(path):
+    leave_lease(path, born="1")
+    assert is_taken_over(path)
+
+
+def test_a_silent_lease_from_another_host_runs_out(path, monkeypatch):
+    monkeypatch.setattr(lease, "SILENCE", 0.1)
+    leave_lease(path, process_table="another host")
+    assert is_taken_over(path)
+
+
+def test_an_old_lease_from_another_host_needs_no_wait(path):
+    yesterday = time.time() - 86_400
+    os.utime(leave_lease(path, process_table="another host"), (yesterday, yesterday))
+    assert is_taken_over(path)
+
+
+def test_a_lease_that_a_kill_left_empty_does_not_block(path):
+    leave_lease(path).write_text("")
+    assert is_taken_over(path)
+
+
+def test_a_job_that_lost_its_lease_writes_no_more(path):
+    file = path.with_name("run.h5.lease")
+    with pytest.raises(SharedError, match="taken over"):
+        run_alone(settings(path), progress=lambda *_: file.write_text("another job's"))
+    assert steps_done(path) == [0]
+    assert file.read_text() == "another job's"

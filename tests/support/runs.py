@@ -1,0 +1,65 @@
+"""Small runs in this process, and what two runs must share to count as the same."""
+
+from dataclasses import replace
+from unittest import mock
+
+from hpcsubset.jobs import run_shift
+from hpcsubset.jobs.run import run_job, stored_settings
+from hpcsubset.jobs.settings import RunSettings
+from hpcsubset.parallel.stop import Stop
+from hpcsubset.parallel.world import Communicator
+from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.model import Model
+from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.storage.recovery import recover
+
+TINY = Model(Lattice((2, 2)), mu=0.3)
+
+
+def settings(output, *points, warmup=4, **changes):
+    usual = {"steps": 12, "seed": 7, "resume": True, "options": ChainOptions(warmup=warmup)}
+    return RunSettings(output, points or (TINY,), **usual | changes)
+
+
+def run_alertly(given, **how):
+    """The job looks for a reason to stop after each step and each round of a sum."""
+    with mock.patch.object(run_shift, "_TICK", 0):
+        return run_job(given, **how)
+
+
+def run_alone(given, **how):
+    """On this process alone, and without MPI."""
+    return run_alertly(given, communicator=Communicator(), **how)
+
+
+def resume(path, *, note=None, stop=None, **changes):
+    return run_alone(replace(stored_settings(path), **changes), note=note, stop=stop)
+
+
+def contents(path):
+    """The bytes of every chain's history, saved links and state."""
+    tables = recover(path, lambda key: key.table != "sums")[1]
+    assert tables
+    return {key: rows.tobytes() for key, rows in tables.items()}
+
+
+def steps_done(path):
+    """Of each chain, or an empty list before the file is there."""
+    if not path.exists():
+        return []
+    ledger = recover(path, lambda key: False)[0]
+    return [ledger.steps_done(key) for key in ledger.description.chain_keys()]
+
+
+def folder_bytes(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+class StopAtLook(Stop):
+    def __init__(self, look):
+        super().__init__()
+        self.looks_left = look
+
+    def reason(self, reported_signal=0):
+        self.looks_left -= 1
+        return "" if self.looks_left > 0 else "the test"

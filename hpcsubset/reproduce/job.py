@@ -7,7 +7,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from hpcsubset.jobs.run import Outcome, Progress
+from hpcsubset.jobs.run import Outcome
+from hpcsubset.jobs.run_progress import Progress
 from hpcsubset.jobs.run_setup import Note
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.summation import common_instruction_set

@@ -95,17 +95,23 @@ def _density(preset: str) -> Iterator[Task]:
     spacing = _pick(preset, quick=150, default=50, paper=25)
     lattices = {f"{nt}x2": "full" for nt in narrow}
     lattices |= {f"{nt}x6": "full" if nt == 2 else "tslice" for nt in wide}
-    points = []
-    for lattice, subset in lattices.items():
-        for thousandths in range(0, 751, spacing):
-            model = read_model(lattice, mu=thousandths / 1000, subset=subset)
-            usual = 1000 if model.group_count <= 9 else 200
-            samples = _pick(preset, quick=usual // 20, default=usual, paper=20 * usual)
-            if lattice == "12x2":  # the strip engine is the cheaper one from here on
-                points.append(_point(preset, model, samples, ChainOptions(warmup=10), "strip"))
-            else:
-                points.append(_point(preset, model, samples, _strong_coupling(model)))
-    yield Sampling("density", tuple(points))
+    models = (
+        read_model(lattice, mu=thousandths / 1000, subset=subset)
+        for lattice, subset in lattices.items()
+        for thousandths in range(0, 751, spacing)
+    )
+    yield Sampling("density", tuple(_density_point(preset, model) for model in models))
+
+
+def _density_point(preset: str, model: Model) -> Point:
+    if model.subset == "tslice":  # near the onset its sign is small
+        usual = 1500 * model.lattice.nt if 0.2 <= model.mu.real <= 0.3 else 600
+    else:
+        usual = 1000 if model.group_count <= 9 else 200
+    samples = _pick(preset, quick=min(usual // 20, 50), default=usual, paper=20 * usual)
+    if model.group_count >= 13:  # from 12x2 on, the strip engine is the cheaper one
+        return _point(preset, model, samples, ChainOptions(warmup=10), "strip")
+    return _point(preset, model, samples, _strong_coupling(model))
 
 
 def _gauge_action(preset: str) -> Iterator[Task]:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcsubset.jobs.dry_run import Forecast, dry_run_points
-from hpcsubset.jobs.run import Outcome, Progress, run_points
+from hpcsubset.jobs.run import Outcome, run_points
+from hpcsubset.jobs.run_progress import Progress
 from hpcsubset.jobs.run_setup import Note
 from hpcsubset.jobs.settings import RunSettings
 from hpcsubset.parallel.stop import Stop

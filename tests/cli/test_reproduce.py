@@ -10,7 +10,9 @@ import pytest
 from hpcsubset.cli.main import main
 from hpcsubset.jobs.analyze import analyze
 from hpcsubset.reproduce import plan, tasks
+from hpcsubset.search.folder import stored_settings
 from hpcsubset.storage.lease import Lease
+from hpcsubset.storage.run_file import read_description
 
 from support.launch import kill, launch, started, wait_for
 
@@ -88,6 +90,8 @@ def test_a_later_part_joins_the_report_and_leaves_the_runs_alone(reproduce, tmp_
     found = results(folder)
     assert (found["preset"], found["seed"]) == ("quick", 7)
     assert found["parts"] == ["gauge-action", "positivity"]
+    assert read_description(folder / "runs/gauge-action.h5").seed == 7
+    assert stored_settings(folder / "runs/positivity-2x2x2").seed == 7
     assert before.items() <= snapshot(folder / "runs").items()
 
 
@@ -111,13 +115,6 @@ def test_stops_and_resumes_change_no_result(reproduce, tmp_path, monkeypatch):
     assert not (tmp_path / "broken/report.md").exists()
     assert reproduce("--part 3 --part 4 --output broken --resume")[0] == 0
     assert results(tmp_path / "broken") == results(tmp_path / "unbroken")
-
-
-def test_the_seed_reaches_chains_and_searches(reproduce):
-    one, two = (reproduce(f"--part 3,4 --seed {n} --output {n} --json")[1] for n in (1, 2))
-    assert json.loads(one)["data"]["positivity"] != json.loads(two)["data"]["positivity"]
-    one, two = (analyze(f"{n}/runs/gauge-action.h5") for n in (1, 2))
-    assert [point.acceptance for point in one] != [point.acceptance for point in two]
 
 
 def test_a_dry_run_writes_nothing_and_the_paper_preset_tells_its_cost_first(reproduce, tmp_path):

@@ -16,11 +16,11 @@ def section(findings: Findings, figures: Path) -> Section:
     inside = {name: each for name, each in results.items() if not _departures(each.model)}
     controls = {name: each for name, each in results.items() if name not in inside}
     blocks = [
-        "The paper conjectures that full subsets have positive weights for one flavour at beta = 0 with "
-        "antiperiodic time. Here Re sigma is minimised over the links and mu at m = 0, as a ratio "
-        "to the mean of |w| (abs_mean) or to the sum of the moduli of its canonical terms "
-        "(canonical). A search proves nothing: it sees a few local minima of a ratio with hundreds "
-        "of variables.",
+        "The paper conjectures that full subsets have positive weights for one flavour, at "
+        "beta = 0 and with antiperiodic time. Here Re sigma is minimised over the links and mu at "
+        "m = 0, as a ratio to the mean of |w| (abs_mean) or to the sum of the moduli of its "
+        "canonical terms (canonical). A search proves nothing: it sees a few local minima, and "
+        "there may be lower ones.",
         markdown_table(_HEADER, map(_line, inside.values())),
         "Outside the conjecture negative weights are known to exist, so these searches test the "
         "method. A weight counts as negative only once a second computation has confirmed it.",

@@ -4,10 +4,16 @@ from pathlib import Path
 
 from hpcsubset.analysis.figures import PAGE_WIDTH, figure
 from hpcsubset.reproduce import paper
-from hpcsubset.reproduce.report.drawing import draw_factors, series_style
+from hpcsubset.reproduce.report.drawing import draw_estimates, series_style
 from hpcsubset.reproduce.report.factors import BOUND_NOTE, Factor
 from hpcsubset.reproduce.report.findings import Findings
-from hpcsubset.reproduce.report.section import Section, image, markdown_table, warning_column
+from hpcsubset.reproduce.report.section import (
+    Section,
+    image,
+    markdown_table,
+    sample_range,
+    warning_column,
+)
 
 Family = dict[float, dict[int, Factor]]  # by beta and Nt
 
@@ -24,9 +30,9 @@ def section(findings: Findings, figures: Path) -> Section:
     blocks = [
         f"Reweighting factors on Nt x 2 at mu = {paper.MU} and m = 0. {BOUND_NOTE}",
         image("coupling", "Reweighting factors against Nt, for several beta"),
-        f"Full subsets, from {_samples(full)} samples each:",
+        "Full subsets:",
         _table(full),
-        f"Phase-quenched, from {_samples(quenched)} samples each:",
+        "Phase-quenched:",
         _table(quenched),
     ]
     nt = max(next(iter(full.values())))
@@ -37,17 +43,12 @@ def section(findings: Findings, figures: Path) -> Section:
     return Section(title, verdict, blocks, {"coupling": rows})
 
 
-def _samples(family: Family) -> str:
-    counts = [factor.point.steps for series in family.values() for factor in series.values()]
-    return " to ".join(map(str, sorted({min(counts), max(counts)})))
-
-
 def _table(family: Family) -> str:
-    lengths = next(iter(family.values()))
-    return markdown_table(
-        ("Nt", *(f"beta = {beta:g}" for beta in family)),
-        ((nt, *(series[nt] for series in family.values())) for nt in lengths),
-    )
+    lines = []
+    for nt in next(iter(family.values())):
+        factors = [series[nt] for series in family.values()]
+        lines.append((nt, sample_range(factor.point for factor in factors), *factors))
+    return markdown_table(("Nt", "samples", *(f"beta = {beta:g}" for beta in family)), lines)
 
 
 def _draw(families: dict[str, Family], stem: Path) -> None:
@@ -56,8 +57,8 @@ def _draw(families: dict[str, Family], stem: Path) -> None:
         for axes, (title, family) in zip(panels, families.items(), strict=True):
             for index, (beta, series) in enumerate(family.items()):
                 estimates = {float(nt): factor.estimate for nt, factor in series.items()}
-                style = series_style(index) | {"linestyle": "-", "linewidth": 0.5}
-                draw_factors(axes, estimates, label=rf"$\beta={beta:g}$", **style)
+                style = series_style(index, linestyle="-", linewidth=0.5)
+                draw_estimates(axes, estimates, ceiling=1, label=rf"$\beta={beta:g}$", **style)
             axes.axhline(0, color="0.5", linewidth=0.5, zorder=1)
             axes.set(title=title, xlabel="$N_t$", xticks=list(series))
         panels[0].set_ylabel("reweighting factor $r$")

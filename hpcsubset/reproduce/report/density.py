@@ -21,6 +21,7 @@ from hpcsubset.reproduce.report.section import (
     markdown_table,
     pull_text,
     pull_verdict,
+    sample_range,
     warning_column,
 )
 
@@ -65,7 +66,7 @@ def _lines(scans: Scans) -> Iterator[tuple[object, ...]]:
         worst = min(scan, key=lambda point: point.observables["sign"].value or 0.0)
         pulls = filter(None, (point.observables["density"].pull for point in scan))
         largest = pull_text(max(pulls, key=abs, default=None))
-        samples = " to ".join(map(str, sorted({f(p.steps for p in scan) for f in (min, max)})))
+        samples = sample_range(scan)
         yield lattice, worst.model.subset, len(scan), samples, Factor(worst), largest
 
 
@@ -104,7 +105,7 @@ def _draw_curves(widths: dict[int, Scans], stem: Path) -> None:
 
 
 def _draw_scan(top: Axes, bottom: Axes, scan: list[PointAnalysis], index: int) -> None:
-    model, style = scan[0].model, series_style(index) | {"markersize": 2.8}
+    model, style = scan[0].model, series_style(index, markersize=2.8)
     densities = {point.model.mu.real: point.observables["density"] for point in scan}
     mus = np.linspace(min(densities), max(densities), 301)
     top.plot(mus, exact_densities(model, mus), color=COLOURS[index], linewidth=0.7)

@@ -13,24 +13,18 @@ from hpcsubset.exact import solver
 from hpcsubset.physics.model import Model
 
 
-def series_style(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index], "marker": MARKERS[index], "linestyle": "none"}
+def series_style(index: int, **changes: Any) -> dict[str, Any]:
+    return {"color": COLOURS[index], "marker": MARKERS[index], "linestyle": "none"} | changes
 
 
-def draw_estimates(axes: Axes, estimates: Mapping[float, Estimate], **style: Any) -> None:
-    """Error bars at the keys. An estimate without a value is left out."""
+def draw_estimates(
+    axes: Axes, estimates: Mapping[float, Estimate], ceiling: float = np.inf, **style: Any
+) -> None:
+    """Error bars at the keys, which end at `ceiling`. An estimate without a value is left out."""
     known = {x: each for x, each in estimates.items() if each.value is not None}
     values = np.array([each.value for each in known.values()], float)
     errors = np.array([each.error for each in known.values()], float)
-    axes.errorbar(list(known), values, errors, elinewidth=0.7, **style)
-
-
-def draw_factors(axes: Axes, factors: Mapping[float, Estimate], **style: Any) -> None:
-    """Likewise, but no bar goes above 1, as no reweighting factor can."""
-    known = {x: each for x, each in factors.items() if each.value is not None}
-    values = np.array([each.value for each in known.values()], float)
-    errors = np.array([each.error for each in known.values()], float)
-    upwards = np.minimum(errors, np.abs(1 - values))
+    upwards = np.minimum(errors, np.abs(ceiling - values))
     axes.errorbar(list(known), values, (errors, upwards), elinewidth=0.7, **style)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.figures import figure
 from hpcsubset.reproduce import paper
-from hpcsubset.reproduce.report.drawing import draw_factors, lattice_label, series_style
+from hpcsubset.reproduce.report.drawing import draw_estimates, lattice_label, series_style
 from hpcsubset.reproduce.report.factors import BOUND_NOTE, Factor
 from hpcsubset.reproduce.report.findings import Findings
 from hpcsubset.reproduce.report.section import (
@@ -60,11 +60,11 @@ def _draw(lattices: dict[str, Series], stem: Path) -> None:
         axes = canvas.subplots()
         printed = {beta: Estimate(*entry) for beta, entry in paper.GAUGE_ACTION.items()}
         hollow = {"color": "black", "marker": "D", "markerfacecolor": "none", "linestyle": "none"}
-        draw_factors(axes, printed, label="Bloch and Bruckmann", **hollow)
+        draw_estimates(axes, printed, ceiling=1, label="Bloch and Bruckmann", **hollow)
         for index, (lattice, series) in enumerate(lattices.items()):
             shift = 0.12 * (2 * index - 1)
             estimates = {beta + shift: factor.estimate for beta, factor in series.items()}
             label = rf"$N_t\times N_x=$ {lattice_label(lattice)}"
-            draw_factors(axes, estimates, label=label, **series_style(index))
+            draw_estimates(axes, estimates, ceiling=1, label=label, **series_style(index))
         axes.set(xlabel=r"$\beta$", ylabel="reweighting factor $r$", xticks=list(printed))
         axes.legend(loc="lower left")

@@ -28,6 +28,11 @@ def image(name: str, description: str) -> str:
     return f"![{description}](figures/{name}.png)"
 
 
+def sample_range(points: Iterable[PointAnalysis]) -> str:
+    counts = [point.steps for point in points]
+    return " to ".join(map(str, sorted({min(counts), max(counts)})))
+
+
 def pull_text(pull: float | None) -> str:
     return "" if pull is None else f"{pull:+.1f}"
 

@@ -67,7 +67,7 @@ def _draw(points: list[PointAnalysis], stem: Path) -> None:
         mus = np.linspace(_MUS[0] - 0.003, _MUS[-1] + 0.003, 401)
         for index, point in enumerate(points):
             axes.plot(mus, exact_densities(point.model, mus), color=COLOURS[index], linewidth=0.7)
-            style = series_style(index) | {"markersize": 2.8}
+            style = series_style(index, markersize=2.8)
             draw_estimates(axes, _curve(point), label=f"$N_t={point.model.lattice.nt}$", **style)
         axes.set(xlabel=r"$\mu$", ylabel="quark density $n$", xlim=(mus[0], mus[-1]))
         axes.legend(title="$N_x=2$, lines: exact", loc="upper left")

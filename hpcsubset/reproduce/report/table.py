@@ -6,7 +6,7 @@ from pathlib import Path
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.figures import COLOURS, PAGE_WIDTH, figure
 from hpcsubset.reproduce import paper
-from hpcsubset.reproduce.report.drawing import draw_factors, lattice_label, series_style
+from hpcsubset.reproduce.report.drawing import draw_estimates, lattice_label, series_style
 from hpcsubset.reproduce.report.factors import BOUND_NOTE, Factor
 from hpcsubset.reproduce.report.findings import Findings
 from hpcsubset.reproduce.report.section import (
@@ -88,7 +88,7 @@ def _draw(entries: Entries, stem: Path) -> None:
             top.bar(list(places.values()), printed, 0.14, color=COLOURS[index], alpha=0.3, lw=0)
             here = {places[at]: entry for (at, each), entry in entries.items() if each == name}
             estimates = {x: entry.estimate for x, entry in here.items()}
-            draw_factors(top, estimates, label=row.label, **series_style(index))
+            draw_estimates(top, estimates, ceiling=1, label=row.label, **series_style(index))
             pulls = {x: entry.pull for x, entry in here.items() if entry.pull is not None}
             bottom.plot(list(pulls), list(pulls.values()), **series_style(index))
         top.bar(0, 0, color="0.75", label="bars: Bloch and Bruckmann")

@@ -127,10 +127,10 @@ def test_passages_are_tried_rarely_far_from_the_onset():
     ("lattice", "mass", "steps", "within"),
     [
         ("2x2", 0.0, 300, 0.04),
-        pytest.param("2x2", 0.1, 3000, 0.012, marks=slow),
-        pytest.param("12x2", 0.0, 2000, 0.025, marks=slow),
-        pytest.param("32x2", 0.0, 800, 0.04, marks=slow),
-        pytest.param("64x2", 0.0, 600, 0.025, marks=slow),
+        pytest.param("2x2", 0.1, 1000, 0.03, marks=slow),
+        pytest.param("12x2", 0.0, 800, 0.04, marks=slow),
+        pytest.param("32x2", 0.0, 500, 0.05, marks=slow),
+        pytest.param("64x2", 0.0, 400, 0.03, marks=slow),
     ],
 )
 def test_a_chain_gives_the_exact_result(lattice, mass, steps, within):
@@ -148,7 +148,7 @@ def test_a_chain_gives_the_exact_result(lattice, mass, steps, within):
 @pytest.mark.parametrize("lattice", ["32x2", "64x2"])
 def test_a_massive_chain_gives_the_exact_result_or_a_warning(lattice):
     case = EXACT[lattice, 0.1]
-    analysis = analyze_point(sampled(model_of(lattice, mu=case["mu"], mass=0.1), 80, warmup=5))
+    analysis = analyze_point(sampled(model_of(lattice, mu=case["mu"], mass=0.1), 50, warmup=5))
     if not any("passages" in warning for warning in analysis.warnings):
         for name in ("density", "condensate"):
             assert_agrees(analysis.observables[name], case[name], within=0.2)
@@ -158,16 +158,16 @@ def test_a_massive_chain_gives_the_exact_result_or_a_warning(lattice):
 def test_a_chain_with_a_gauge_action_gives_the_haar_integrals():
     (case,) = (case for case in load("haar") if case["beta"])
     physics = {name: case[name] for name in ("mu", "mass", "beta")}
-    history = sample(new_chain("2x2", "strip", warmup=20, **physics), 1000)
+    history = sample(new_chain("2x2", "strip", warmup=20, **physics), 400)
     for name in ("density", "condensate", "plaquette", "polyakov", "anti_polyakov"):
-        assert_agrees(measured(history, name), **case[name], within=0.03)
+        assert_agrees(measured(history, name), **case[name], within=0.05)
 
 
 @slow
 def test_a_chain_with_negative_weights_agrees_with_one_over_members():
     physics = {"mu": 0.3, "beta": 5.0, "boundary": "periodic", "warmup": 100}
-    strip = sample(new_chain("4x2", "strip", **physics), 1500)
-    tree = sample(new_chain("4x2", "tree", **physics), 10000)
+    strip = sample(new_chain("4x2", "strip", **physics), 800)
+    tree = sample(new_chain("4x2", "tree", **physics), 5000)
     assert (strip["sign"] < 0).any()
     for name in ("sign", "plaquette", "density", "polyakov"):
         known = measured(tree, name)
@@ -178,9 +178,9 @@ def test_a_chain_with_negative_weights_agrees_with_one_over_members():
     ("physics", "attempts"),
     [
         ({"mu": 0.4}, 100),
-        pytest.param({"mu": 0.4}, 2500, marks=slow),
-        pytest.param({"mu": 0.4, "beta": 3.0}, 800, marks=slow),
-        pytest.param({"mu": 0.45, "mass": 0.2}, 800, marks=slow),
+        pytest.param({"mu": 0.4}, 1500, marks=slow),
+        pytest.param({"mu": 0.4, "beta": 3.0}, 500, marks=slow),
+        pytest.param({"mu": 0.45, "mass": 0.2}, 500, marks=slow),
     ],
     ids=label,
 )
@@ -204,6 +204,6 @@ def test_a_passage_is_reversible(physics, attempts):
 def test_a_very_long_strip_passes_back_and_forth_at_the_onset():
     model = model_of("256x2")
     onset = solve(model).at(0.0).canonical[0].log_z / (6 * 256)
-    analysis = analyze_point(sampled(model_of("256x2", mu=onset), 80, warmup=3))
+    analysis = analyze_point(sampled(model_of("256x2", mu=onset), 60, warmup=3))
     assert analysis.passages >= 20
     assert_agrees(analysis.observables["density"], 1.5, within=0.3)

@@ -7,7 +7,7 @@ import numpy as np
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.strip import sectors, tables
 from hpcsubset.engines.strip.bundle import Bundle
-from hpcsubset.engines.strip.traces import EPSILON, fugacities, traces, with_conjugates
+from hpcsubset.engines.strip.traces import EPSILON, fugacities, prepare, traces, with_conjugates
 from hpcsubset.engines.sums import Canonical, Rows, Sums, empty_total, fold
 from hpcsubset.physics.gauge import polyakov_loops
 from hpcsubset.physics.model import Model
@@ -29,6 +29,7 @@ class StripEngine(Engine):
         super().__init__(model, isa)
         self._massive, self._coupled = bool(model.mass), bool(model.beta)
         self.bundle = sectors.weight_bundle(self._massive, self._coupled)
+        prepare(self.bundle)
         self._field: tables.Field
         self._observables = False
 
@@ -57,7 +58,7 @@ class StripEngine(Engine):
 
     def _item(self, item: int) -> Rows:
         if item == 0:
-            parts = [summed(self.model, self._weights(self._field))]
+            parts = [_sums_of(self.model, self._weights(self._field))]
         elif not self._observables:
             parts = []
         elif item == 1:
@@ -76,16 +77,16 @@ class StripEngine(Engine):
     def _mass_derivative(self) -> list[Sums]:
         if not self._massive:  # the weight is even in m
             return []
-        slope = self._summed(sectors.mass_bundle(self._coupled), self._field)
+        slope = self._traced(sectors.mass_bundle(self._coupled), self._field)
         return [_NOTHING._replace(log_scale=slope.log_scale, dsigma_dm=slope.sigma)]
 
     def _plaquette(self) -> list[Sums]:
         bundle, field = sectors.plaquette_bundle(self._massive, self._coupled), self._field
-        parts = [self._summed(bundle, field)]
+        parts = [self._traced(bundle, field)]
         if not self._coupled:  # the last slice is missing: move it to the front, and take it alone
             moved = tables.gauge_fixed(self.model, np.roll(field.links, 1, axis=0))
             moved.tables.reshape(-1, 2, tables.WIDTH)[1:, :, tables.PLAQUETTE : tables.MASS] = 0
-            parts.append(self._summed(bundle, moved))
+            parts.append(self._traced(bundle, moved))
         count = self.model.lattice.plaquette_count
         return [_NOTHING._replace(log_scale=p.log_scale, plaquette=p.sigma / count) for p in parts]
 
@@ -94,8 +95,8 @@ class StripEngine(Engine):
         bundle = sectors.polyakov_bundle(self._massive, self._coupled, site)
         weights = traces(self.model, self.isa, bundle, self._field)
         values = weights.values * polyakov_loops(self._field.links)[site] / 2
-        loop = summed(self.model, weights._replace(values=values))
-        anti = summed(
+        loop = _sums_of(self.model, weights._replace(values=values))
+        anti = _sums_of(
             self.model, weights._replace(quark_numbers=-weights.quark_numbers, values=values.conj())
         )
         return [
@@ -103,12 +104,12 @@ class StripEngine(Engine):
             _NOTHING._replace(log_scale=anti.log_scale, anti_polyakov=anti.sigma),
         ]
 
-    def _summed(self, bundle: Bundle, field: tables.Field) -> Sums:
+    def _traced(self, bundle: Bundle, field: tables.Field) -> Sums:
         weights = traces(self.model, self.isa, bundle, field)
-        return summed(self.model, with_conjugates(weights))
+        return _sums_of(self.model, with_conjugates(weights))
 
 
-def summed(model: Model, weights: Canonical) -> Sums:
+def _sums_of(model: Model, weights: Canonical) -> Sums:
     """sigma, its rounding and its derivative by mu, from the canonical weights."""
     log_scale, factors = fugacities(model, weights)
     terms, slopes = weights.values * factors, weights.quark_numbers * model.lattice.nt

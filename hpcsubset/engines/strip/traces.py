@@ -1,5 +1,6 @@
 """Traces of the product of all slices, by quark number, and their rounding errors."""
 
+import itertools
 import math
 from functools import cache
 
@@ -41,6 +42,13 @@ def traces(
     if bounded:  # a logarithm's own rounding is a relative error of the number
         bounds += 4 * EPSILON * (abs(log_scales) + abs(field.log_scale)) * abs(values)
     return Canonical(quarks, log_scales + field.log_scale, values, bounds)
+
+
+def prepare(bundle: Bundle) -> None:
+    """Build now what the first bounded trace would, so that it takes no longer than the others."""
+    _probes(bundle)
+    for stage, t, transposed in itertools.product(bundle.stages, (0, 1), (False, True)):
+        bundle.steps(stage, t, transposed)
 
 
 def with_conjugates(weights: Canonical) -> Canonical:

@@ -10,6 +10,9 @@ MPICC ?= mpicc
 SERIAL := .venv
 PARALLEL := .venv-parallel
 
+# If the first is activated, its mpicc and mpirun must not stand in for the system's.
+export PATH := $(subst $(CURDIR)/$(SERIAL)/bin:,,$(PATH))
+
 KERNELS := pyproject.toml setup.py $(shell find cython_kernels -type f)
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
 EXAMPLE := build/example
@@ -55,7 +58,7 @@ lint: $(SERIAL)/.linters  ## ruff, cython-lint and strict mypy
 parallel: $(PARALLEL)/.installed  ## build into .venv-parallel, on the system's MPI and parallel HDF5
 
 test-parallel: export HPCSUBSET_EXPECT_MPIO = 1
-test-parallel: export HPCSUBSET_SERIAL_PYTHON = $(abspath $(SERIAL))/bin/python
+test-parallel: export HPCSUBSET_SERIAL_PYTHON = $(CURDIR)/$(SERIAL)/bin/python
 test-parallel: setup parallel  ## the MPI tests on that build
 	$(PARALLEL)/bin/python -m pytest --quiet -m 'mpirun and not slow'
 	mpirun -n 2 $(PARALLEL)/bin/python $(MPI_TESTS)

@@ -96,10 +96,12 @@ def _run_command(name: str, words: Sequence[str]) -> int:
     except SystemExit:  # argparse has printed the help
         return 0
     execute: Callable[[Namespace], int] = module.execute
+    if ranks == "unchecked":
+        launcher.refuse_fatal_start()
     if ranks != "together":
         return execute(arguments)
-    world()
     launcher.refuse_copies()
+    world()
     with abort_on_error(), threads.single_threaded(), _first_rank_prints():
         return execute(arguments)
 

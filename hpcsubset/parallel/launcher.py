@@ -1,5 +1,6 @@
 """Which launcher and which MPI library a job has, and whether they fit each other."""
 
+import importlib.metadata
 import os
 from typing import NamedTuple
 
@@ -56,6 +57,20 @@ def mismatch() -> str | None:
     )
 
 
+def refuse_fatal_start() -> None:
+    """Starts no MPI: under a PMIx launcher the mpich wheel would abort in MPI_Init."""
+    launcher = detect()
+    speaks_pmix = "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ
+    if launcher is None or not speaks_pmix or "MPI4PY_LIBMPI" in os.environ:
+        return
+    if any(importlib.metadata.distributions(name="mpich")):
+        raise InputError(
+            f"{launcher.name} speaks PMIx, which does not fit the library, the mpich wheel: use "
+            "the mpirun beside this hpcsubset or srun --mpi=pmi2, or pip uninstall mpich"
+        )
+
+
 def refuse_copies() -> None:
+    refuse_fatal_start()
     if reason := mismatch():
         raise InputError(reason)

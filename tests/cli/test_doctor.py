@@ -2,6 +2,9 @@
 
 import json
 import os
+import shutil
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -74,16 +77,21 @@ def test_copies_of_rank_0_are_refused_before_any_file_is_written(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.mpirun
-def test_a_launcher_that_does_not_fit_the_library_is_named(tmp_path):
-    """Where there are two MPI stacks, this one's mpirun starts the other's Python."""
-    other = os.environ.get("HPCSUBSET_SERIAL_PYTHON")
-    srun = {"SLURM_STEP_NUM_TASKS": 2, "SLURM_PROCID": 0}
-    start = f"import os, sys; os.execv({other!r}, [{other!r}, '-m', 'hpcsubset', *sys.argv[1:]])"
-    how = {"ranks": 2, "code": start} if other else {"env": srun}
-    job = launch(*RUN, cwd=tmp_path, **how)
+def test_srun_without_an_mpi_plugin_is_named(tmp_path):
+    job = launch(*RUN, cwd=tmp_path, env={"SLURM_STEP_NUM_TASKS": 2, "SLURM_PROCID": 0})
     assert job.returncode == 2, job
-    assert "2 copies of rank 0, since it does not fit the library" in job.stderr
+    assert "srun started 2 copies of rank 0, since it does not fit the library" in job.stderr
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.mpirun
+@pytest.mark.skipif("HPCSUBSET_SERIAL_PYTHON" not in os.environ, reason="needs two MPI stacks")
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_mpirun_of_one_library_is_refused_by_the_other(tmp_path, order):
+    launcher_of, python = [sys.executable, os.environ["HPCSUBSET_SERIAL_PYTHON"]][::order]
+    start = f"import os, sys; os.execv({python!r}, [{python!r}, '-m', 'hpcsubset', *sys.argv[1:]])"
+    job = launch(*RUN, cwd=tmp_path, ranks=2, python=launcher_of, code=start)
+    assert (job.returncode, job.stderr.count("does not fit the library")) == (2, 1), job
     assert not list(tmp_path.iterdir())
 
 
@@ -91,3 +99,11 @@ def test_one_plain_process_in_a_batch_script_is_no_copy(monkeypatch):
     monkeypatch.setenv("SLURM_NTASKS", "32")
     monkeypatch.setenv("SLURM_PROCID", "0")
     assert launcher.mismatch() is None
+
+
+def test_a_checkout_that_was_never_built_says_so(tmp_path):
+    sources = Path(launcher.__file__).parents[1]
+    shutil.copytree(sources, tmp_path / "hpcsubset", ignore=shutil.ignore_patterns("*.so", "*.pyc"))
+    job = launch("doctor", cwd=tmp_path)
+    assert (job.returncode, job.stderr.count("\n")) == (1, 1), job
+    assert "make setup" in job.stderr

@@ -1,10 +1,12 @@
 import json
 import shlex
+import signal
 
 import pytest
 
 from hpcsubset.cli.main import main
 from hpcsubset.jobs.run import stored_settings
+from hpcsubset.parallel import launcher
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.version import VERSION
@@ -103,6 +105,13 @@ def test_a_stopped_run_exits_75_and_names_the_command_that_continues_it(command)
     line = errors.partition("to continue: hpcsubset ")[2]
     code, printed, _ = command(f"{line} --wall-time 0.1s --json")
     assert (code, json.loads(printed)["finished"]) == (75, False)
+
+
+def test_a_signal_during_start_up_stops_the_run_instead_of_killing_it(command, monkeypatch):
+    monkeypatch.setattr(launcher, "refuse_copies", lambda: signal.raise_signal(signal.SIGUSR1))
+    code, _, errors = command("run --lattice 2x2 --steps 1e9")
+    assert code == 75
+    assert "stopped by SIGUSR1" in errors
 
 
 def test_an_array_too_short_for_its_scan_is_pointed_out(command, monkeypatch):

@@ -1,6 +1,8 @@
 // Colour blocks, 3 x 3, and views of the matrices that are made of them.
 #pragma once
 
+#include <array>
+
 #include "numbers.hpp"
 
 namespace tree {
@@ -12,7 +14,9 @@ struct View {
     long stride;
 
     INLINE Entry *operator[](long row) const { return first + row * stride; }
-    INLINE View from(long row, long column) const { return {first + row * stride + column, stride}; }
+    INLINE View from(long row, long column) const {
+        return {first + row * stride + column, stride};
+    }
 };
 
 template <class Entry>
@@ -32,7 +36,7 @@ struct Block {
     }
 };
 
-#define ENTRIES [&](int r, int c) __attribute__((always_inline))
+#define ENTRIES [&](int r, int c) FLAT
 
 // Below, a Matrix is anything that m[row][column] reads: a Block, or the top left of a View.
 
@@ -61,48 +65,93 @@ INLINE auto determinant(const Matrix &m) {
 template <class Matrix>
 INLINE Lanes squared_norm(const Matrix &m) {
     Lanes rows[3];
-    UNROLL for (int r = 0; r < 3; r++)
-        rows[r] = norm(m[r][0].value()) + norm(m[r][1].value()) + norm(m[r][2].value());
+    UNROLL for (int r = 0; r < 3; r++) rows[r] = norm(m[r][0]) + norm(m[r][1]) + norm(m[r][2]);
     return rows[0] + rows[1] + rows[2];
 }
 
 // A block's determinant and inverse. A singular block gives NaN, which marks its lane for repair.
-template <class Entry>
+//
+// The inverse is kept without derivatives: those of x = M^-1 y are M^-1 (y' - M' x), for less.
+template <int N>
 struct Inverted {
-    Entry det;
-    Block<Entry> inverse;
+    using Entry = Jet<Lanes, N>;
 
+    Entry det;
+    Block<Complex<Lanes>> inverse;
+    Lanes smallness;  // 1 / |det|^2
+
+    Inverted() = default;
     template <class Matrix>
     INLINE explicit Inverted(const Matrix &m) {
-        const auto adjugate = Block<Entry>::of(ENTRIES { return cofactor(m, c, r); });
-        det = dot(m[0], adjugate[0][0], adjugate[1][0], adjugate[2][0]);
-        const Entry scale = reciprocal(det);
-        inverse = Block<Entry>::of(ENTRIES { return adjugate[r][c] * scale; });
+        invert(m);
     }
 
-    INLINE Lanes smallness() const { return 1 / norm(det.value()); }
+    template <class Matrix>
+    INLINE void invert(const Matrix &m) {
+        const auto value = Block<Complex<Lanes>>::of(ENTRIES { return m[r][c].value(); });
+        const auto adjugate =
+            Block<Complex<Lanes>>::of(ENTRIES { return cofactor(value, c, r); });
+        det.part[0] = dot(value[0], adjugate[0][0], adjugate[1][0], adjugate[2][0]);
+        smallness = 1 / norm(det.value());
+        UNROLL for (int k = 1; k <= N; k++) {
+            const auto &slope = slopes_[k - 1] =
+                Block<Complex<Lanes>>::of(ENTRIES { return m[r][c].part[k]; });
+            const auto trace_term = [&](int r) FLAT {
+                return dot(slope[r], adjugate[0][r], adjugate[1][r], adjugate[2][r]);
+            };
+            det.part[k] = trace_term(0) + trace_term(1) + trace_term(2);
+        }
+        const Complex<Lanes> scale = scaled(smallness, conj(det.value()));
+        inverse = Block<Complex<Lanes>>::of(ENTRIES { return adjugate[r][c] * scale; });
+    }
 
-    // Multiply the first `columns` columns of three rows by the inverse, in place.
-    INLINE void solve(View<Entry> rows, int columns) const {
+    // out = M^-1 in, for three rows of this many columns.
+    INLINE void solve(View<Entry> out, View<Entry> in, int columns) const {
         for (int c = 0; c < columns; c++) {
-            const Entry x0 = rows[0][c], x1 = rows[1][c], x2 = rows[2][c];
-            UNROLL for (int r = 0; r < 3; r++) rows[r][c] = dot(inverse[r], x0, x1, x2);
+            Complex<Lanes> x[3], y[3];
+            UNROLL for (int k = 0; k <= N; k++) {
+                UNROLL for (int r = 0; r < 3; r++) {
+                    y[r] = in[r][c].part[k];
+                    if (k) y[r] = minus_dot(y[r], slopes_[k - 1][r], x[0], x[1], x[2]);
+                }
+                UNROLL for (int r = 0; r < 3; r++) {
+                    out[r][c].part[k] = dot(inverse[r], y[0], y[1], y[2]);
+                    if (!k) x[r] = out[r][c].value();
+                }
+            }
         }
     }
+
+    INLINE Block<Entry> with_derivatives() const {
+        auto full = Block<Entry>::of(ENTRIES { return Entry{{inverse[r][c]}}; });
+        ROLL for (int k = 1; k <= N; k++)
+            ROLL for (int c = 0; c < 3; c++) {
+                Complex<Lanes> y[3];
+                UNROLL for (int r = 0; r < 3; r++)
+                    y[r] = minus_dot(Complex<Lanes>{}, slopes_[k - 1][r], inverse[0][c],
+                                     inverse[1][c], inverse[2][c]);
+                UNROLL for (int r = 0; r < 3; r++)
+                    full[r][c].part[k] = dot(inverse[r], y[0], y[1], y[2]);
+            }
+        return full;
+    }
+
+  private:
+    std::array<Block<Complex<Lanes>>, N> slopes_;
 };
 
 // out = in - left right, with `rows` x 3 entries in `left` and 3 x `columns` in `right`.
 template <class Entry>
 INLINE void subtract_rank3(View<Entry> out, View<Entry> in, View<Entry> left, View<Entry> right,
                            int rows, int columns) {
-    for (int c = 0; c < columns; c += 3) {
-        const auto panel = Block<Entry>::of([&](int k, int j) { return right[k][c + j]; });
-        for (int r = 0; r < rows; r++) {
-            const Entry factors[3] = {left[r][0], left[r][1], left[r][2]};
-            UNROLL for (int j = 0; j < 3; j++)
-                out[r][c + j] = minus_dot(in[r][c + j], factors, panel[0][j], panel[1][j], panel[2][j]);
+    for (int c = 0; c < columns; c += 3)
+        ROLL for (int r = 0; r < rows; r++) {
+            Entry sums[3] = {in[r][c], in[r][c + 1], in[r][c + 2]};
+            UNROLL for (int k = 0; k < 3; k++)
+                UNROLL for (int j = 0; j < 3; j++)
+                    sums[j] = minus_product(sums[j], left[r][k], right[k][c + j]);
+            UNROLL for (int j = 0; j < 3; j++) out[r][c + j] = sums[j];
         }
-    }
 }
 
 // What fixing a site's links does: it multiplies the determinant by `ratio`, and rounding errors

@@ -29,7 +29,8 @@ struct Hops {
         const Scalar z = CENTRE[nu == 0 ? member[tail] : 0];
         const Scalar factor = along ? problem.ahead[link] * z : problem.behind[link] * conj(z);
         const Block<Scalar> &u = problem.links[link];
-        return Block<Entry>::of(ENTRIES {
+        return Block<Entry>::of(
+            ENTRIES {
             const Scalar entry = side == AHEAD ? u[r][c] : u[c][r];
             Entry hop{{factor * (along ? entry : conj(entry))}};
             if constexpr (N > 0)
@@ -62,6 +63,7 @@ struct Determinant {
     }
 };
 
+// Here the lanes hold neighbouring columns of one matrix.
 template <int N>
 class Bordered {
   public:
@@ -69,17 +71,21 @@ class Bordered {
 
     // Start from zero, with D of size `order` and a border of this many rows and columns.
     void clear(int order, int border_rows, int border_columns) {
-        order_ = order, rows_ = order + border_rows, columns_ = order + border_columns;
-        entries_.assign(size_t(rows_) * columns_, Entry{});
+        order_ = order, columns_ = order + border_columns;
+        const int width = (columns_ + LANES - 1) / LANES;
+        memory_.assign(size_t(order + border_rows) * width, {});
+        rows_.resize(order + border_rows);
+        for (size_t row = 0; row < rows_.size(); row++) rows_[row] = {&memory_[row * width], 0};
     }
 
     void add(int row, int column, const Block<Entry> &block) {
         for (int r = 0; r < 3; r++)
-            for (int c = 0; c < 3; c++) at(row + r, column + c) = at(row + r, column + c) + block[r][c];
+            for (int c = 0; c < 3; c++)
+                put(row + r, column + c, at(row + r, column + c) + block[r][c]);
     }
 
     void set_diagonal(int row, int column, const Entry &entry) {
-        for (int k = 0; k < 3; k++) at(row + k, column + k) = entry;
+        for (int k = 0; k < 3; k++) put(row + k, column + k, entry);
     }
 
     // Eliminate D, multiply `det` by its determinant, and copy G into every lane of `g`.
@@ -88,13 +94,14 @@ class Bordered {
         double largest = 0, smallest = INFINITY;
         for (int k = 0; k < order_; k++) {
             if (bring_pivot_up(k)) det.mantissa = scaled(-1.0, det.mantissa);
+            Entry pivot = at(k, k);
             // A pivot below rounding is as good as any other such: the determinant is then right
             // to within rounding, and so are its derivatives, which a zero would lose.
-            if (norm(at(k, k).value()) < TINY * TINY) at(k, k).part[0] = {TINY, 0};
-            largest = std::max(largest, norm(at(k, k).value()));
-            smallest = std::min(smallest, norm(at(k, k).value()));
-            det.multiply(at(k, k));
-            clear_column(k);
+            if (norm(pivot) < TINY * TINY) pivot.part[0] = {TINY, 0};
+            largest = std::max(largest, norm(pivot));
+            smallest = std::min(smallest, norm(pivot));
+            det.multiply(pivot);
+            clear_column(k, reciprocal(pivot));
         }
         det.amplification += order_ + std::sqrt(std::max(largest, 1.0) / smallest);
         return copy_corner(g);
@@ -103,47 +110,64 @@ class Bordered {
   private:
     static constexpr double TINY = DBL_EPSILON / 16;
 
-    Entry &at(int row, int column) { return entries_[size_t(row) * columns_ + column]; }
+    struct Row {
+        Jet<Lanes, N> *entries;
+        int band_end;  // from here to the border, the row is zero
+    };
 
-    static bool is_zero(const Entry &entry) {
-        return std::all_of(entry.part, entry.part + N + 1, [](Scalar z) { return !z.re && !z.im; });
+    INLINE Entry at(int row, unsigned column) const {
+        return get(rows_[row].entries[column / LANES], column % LANES);
+    }
+
+    void put(int row, unsigned column, const Entry &entry) {
+        set(rows_[row].entries[column / LANES], column % LANES, entry);
+        if (int(column) < order_)
+            rows_[row].band_end = std::max<int>(rows_[row].band_end, column + 1);
     }
 
     bool bring_pivot_up(int k) {
         int best = k;
-        for (int row = k + 1; row < order_; row++)
-            if (norm(at(row, k).value()) > norm(at(best, k).value())) best = row;
-        if (best != k) std::swap_ranges(&at(k, k), &at(k, 0) + columns_, &at(best, k));
+        double largest = 0;
+        for (int row = k; row < order_; row++)
+            if (const double size = norm(at(row, k)); size > largest) largest = size, best = row;
+        std::swap(rows_[k], rows_[best]);
         return best != k;
     }
 
-    void clear_column(int k) {
-        const Entry inverse = reciprocal(at(k, k)), *pivot_row = &at(k, 0);
-        int band_end = order_;
-        while (is_zero(pivot_row[band_end - 1])) band_end--;
-        for (int row = k + 1; row < rows_; row++) {
-            Entry *target = &at(row, 0);
-            if (is_zero(target[k])) continue;
-            const Entry factor = target[k] * inverse;
-            for (auto [first, stop] : {std::pair{k + 1, band_end}, std::pair{order_, columns_}})
-                for (int c = first; c < stop; c++)
-                    target[c] = minus_product(target[c], factor, pivot_row[c]);
+    void clear_column(int k, const Entry &inverse) {
+        const Row pivot = rows_[k];
+        const int border = order_ / LANES, width = (columns_ + LANES - 1) / LANES;
+        const int band_end = std::min((pivot.band_end + LANES - 1) / LANES, border);
+        for (int row = k + 1; row < int(rows_.size()); row++) {
+            const Entry entry = at(row, k);
+            double size = 0;
+            UNROLL for (const Scalar &part : entry.part)
+                size += std::fabs(part.re) + std::fabs(part.im);
+            if (size == 0) continue;
+            const auto factor = broadcast(entry * inverse);
+            Jet<Lanes, N> *target = rows_[row].entries;
+            for (int c = (k + 1) / LANES; c < band_end; c++)
+                target[c] = minus_product(target[c], factor, pivot.entries[c]);
+            for (int c = border; c < width; c++)
+                target[c] = minus_product(target[c], factor, pivot.entries[c]);
+            rows_[row].band_end = std::max(rows_[row].band_end, pivot.band_end);
         }
     }
 
-    double copy_corner(View<Jet<Lanes, N>> g) {
+    double copy_corner(View<Jet<Lanes, N>> g) const {
         double largest = 0;
-        for (int row = order_; row < rows_; row++)
+        for (int row = order_; row < int(rows_.size()); row++)
             for (int column = order_; column < columns_; column++) {
-                g[row - order_][column - order_] = broadcast(at(row, column));
-                const double size = norm(at(row, column).value());
-                largest = std::isnan(size) ? INFINITY : std::max(largest, size);
+                const Entry entry = at(row, column);
+                g[row - order_][column - order_] = broadcast(entry);
+                largest = std::isnan(norm(entry)) ? INFINITY : std::max(largest, norm(entry));
             }
         return largest;
     }
 
-    int order_, rows_, columns_;
-    std::vector<Entry> entries_;
+    int order_, columns_;
+    std::vector<Jet<Lanes, N>> memory_;
+    std::vector<Row> rows_;
 };
 
 }  // namespace tree

@@ -13,8 +13,8 @@ namespace tree {
 // The traces of the field as given, from which every member's follow.
 struct Traces {
     struct Plaquette {
-        int link[2];        // temporal, named by the sites from which they start
-        double value[3];    // Re tr U_p / 3 when the first leads the second by this power of omega
+        int link[2];      // temporal, named by the sites from which they start
+        double value[3];  // Re tr U_p / 3 when the first leads the second by this power of omega
     };
 
     std::vector<Plaquette> temporal;
@@ -32,7 +32,8 @@ struct Traces {
             Scalar trace{};
             for (int r = 0; r < 3; r++)
                 for (int c = 0; c < 3; c++)
-                    trace = plus_product(trace, one_way[r][c], scaled(1.0 / 3, conj(other_way[r][c])));
+                    trace =
+                        plus_product(trace, one_way[r][c], scaled(1.0 / 3, conj(other_way[r][c])));
             if (link[0] % d)
                 spatial += trace.re;
             else
@@ -133,7 +134,7 @@ class Loops {
 
   private:
     struct Coupling {
-        int other;                   // a slot that the walk fixes earlier
+        int other;                  // a slot that the walk fixes earlier
         LinkTable<double> rows[3];  // for each of its powers
     };
     struct Slot {
@@ -169,7 +170,8 @@ class Loops {
 
     void set_boltzmann(int lane) {
         const double beta = problem_->beta;
-        log_boltzmann[lane] = coupling_scale_ + beta * (plaquettes[lane] - problem_->plaquette_count);
+        log_boltzmann[lane] =
+            coupling_scale_ + beta * (plaquettes[lane] - problem_->plaquette_count);
         for (Slot &slot : slots_) {
             const Lanes *sums = slot.table.plaquettes;
             const double scale =

@@ -2,18 +2,55 @@
 // by conj(a) F' + conj(b) K', with a and b as for massless quarks: one update of rank 6.
 //
 // G has nine rows a site: F, K and the unit rows E. Its nine columns are F', K' and E.
+//
+// A site's nine updates share one half: taking the site out of the lattice, which turns G into S.
+// What is left to each is to put the site back with its own links, an update of rank 3.
 #pragma once
+
+#include <utility>
 
 #include "bordered.hpp"
 
 namespace tree {
 
 template <int N>
-struct Massive {
-    static constexpr int DERIVATIVES = N, HALVES = 1, ROWS = 9, COLUMNS = 9, SCRATCH_ROWS = 6;
+class Massive {
+  public:
+    static constexpr int DERIVATIVES = N, HALVES = 1, ROWS = 9, COLUMNS = 9;
     using Entry = Jet<Lanes, N>;
     using Matrix = View<Entry>;
 
+  private:
+    static constexpr int F = 0, K = 3, E = 6;
+
+    struct Removal {
+        Entry ratio;  // -det H
+        // How an ill-conditioned H amplifies rounding errors: in a site's ratio, and in G below it.
+        Lanes in_ratio, below;
+    };
+
+    // S = [[G - G_E H^-1 G_E, G_E H^-1], [H^-1 G_E, -H^-1]], where H = G_EE starts at `own`.
+    static INLINE Removal take_out(Matrix g, int own, Matrix s) {
+        const Inverted<N> h(g.from(own, own));
+        const Block<Entry> inverse = h.with_derivatives();
+        h.solve(s.from(own, 0), g.from(own, 0), own);
+        subtract_rank3(s, g, g.from(0, own), s.from(own, 0), own, own);
+        ROLL for (int r = 0; r < own; r++)
+            UNROLL for (int c = 0; c < 3; c++)
+                s[r][own + c] = dot(g[r] + own, inverse[0][c], inverse[1][c], inverse[2][c]);
+        UNROLL for (int k = 0; k < 9; k++)
+            s[own + k / 3][own + k % 3] = scaled(-1.0, inverse[k / 3][k % 3]);
+
+        const Lanes size = root(squared_norm(g.from(own, own)) * (1.0 / 3));
+        const Lanes inverse_size = root(squared_norm(inverse) * (1.0 / 3));
+        const Lanes modulus = root(norm(h.det));
+        const Lanes cancellation = power(size, 3) * modulus * h.smallness;  // in det H
+        const Lanes pivot_cancellation = power(inverse_size, 3) * modulus;
+        return {scaled(-1.0, h.det), cancellation + pivot_cancellation,
+                cancellation + 4 * pivot_cancellation * size * inverse_size};
+    }
+
+  public:
     // G for the first `sites` sites at `member`. Returns the largest squared modulus in it.
     static double start(const Problem &problem, const Member &member, int sites,
                         Bordered<N> &bordered, Determinant<N> &det, const Matrix *g) {
@@ -25,11 +62,13 @@ struct Massive {
             const int y = place(hops.neighbour(x, nu, side));
             const Block<Number> back = hops.block(x, nu, side, 1);
             bordered.add(line, y, hops.block(x, nu, side, 0));
-            bordered.add(y, line, Block<Number>::of(ENTRIES { return scaled(column_sign, back[c][r]); }));
+            bordered.add(y, line, Block<Number>::of(ENTRIES {
+                             return scaled(column_sign, back[c][r]);
+                         }));
         };
 
         // Only the product 4 m^2 of the even and the odd diagonal enters det D. An odd diagonal of
-        // 1 or more keeps the block G_EE, on which `last_site` pivots, from vanishing with m.
+        // 1 or more keeps the block G_EE, on which `take_out` pivots, from vanishing with m.
         const double odd = std::max(2 * std::fabs(problem.mass), 1.0);
         Number diagonal[2] = {{{{4 * problem.mass * problem.mass / odd, 0}}}, {{{odd, 0}}}};
         if constexpr (N > 1) diagonal[0].part[2] = {8 * problem.mass / odd, 0};
@@ -56,108 +95,104 @@ struct Massive {
                squared_norm(own.from(E, F)) + squared_norm(own.from(E, K));
     }
 
-    // Fix the links of site `level`, and write G of the sites before it to `out`.
-    template <class Factor>
-    static INLINE Pivot<Entry> fix(const Matrix *whole, int level, Factor a, Factor b,
-                                   Matrix scratch, const Matrix *out) {
-        const int rest = COLUMNS * level;
-        const Matrix g = *whole, own = g.from(rest, 0), upper = scratch, lower = scratch.from(3, 0);
-        const auto changed_row = ENTRIES { return plus_product(a * own[F + r][c], b, own[K + r][c]); };
-        const auto changed_column = [&](const Entry &f, const Entry &k) __attribute__((always_inline)) {
-            return plus_product(conj(a) * f, conj(b), k);
-        };
-
-        // The update's rows are (a F + b K, E) and its columns (E, conj(a) F' + conj(b) K'). Solve
-        // with its 6 x 6 pivot in two blocks: first for the changed rows, then for the columns.
-        const Inverted<Entry> first(Block<Entry>::of(ENTRIES {
-            return r == c ? plus_one(changed_row(r, rest + E + c)) : changed_row(r, rest + E + c);
-        }));
-        for (int r = 0; r < 3; r++) {
-            for (int c = 0; c < rest; c++) upper[r][c] = changed_row(r, c);
-            for (int c = rest; c < rest + 3; c++) {
-                upper[r][c] = changed_column(changed_row(r, F + c), changed_row(r, K + c));
-                lower[r][c] = changed_column(own[E + r][F + c], own[E + r][K + c]);
-            }
-            lower[r][rest + r] = plus_one(lower[r][rest + r]);
+    // G with site `level` last. Fixing that site's links writes G of the sites before it to `out`.
+    class Node {
+      public:
+        static constexpr size_t scratch_size(int level) {
+            return (ROWS * (level + 1) + 3) * COLUMNS * (level + 1);
         }
-        first.solve(upper, rest + 3);
-        const Matrix unit = own.from(E, rest + E), corner = lower.from(0, rest);
-        subtract_rank3(corner, corner, unit, upper.from(0, rest), 3, 3);
-        subtract_rank3(lower, own.from(E, 0), unit, upper, 3, rest);
-        const Inverted<Entry> second(corner);
-        second.solve(lower, rest);
-        subtract_rank3(upper, upper, upper.from(0, rest), lower, 3, rest);
 
-        for (int r = 0; r < rest; r++) {
-            const Entry *row = g[r], *own_columns = row + rest;
-            Entry unit_columns[3], changed[3];
-            UNROLL for (int c = 0; c < 3; c++) {
-                unit_columns[c] = own_columns[E + c];
-                changed[c] = changed_column(own_columns[F + c], own_columns[K + c]);
-            }
-            for (int c = 0; c < rest; c++)
-                (*out)[r][c] = minus_dot(
-                    minus_dot(row[c], unit_columns, upper[0][c], upper[1][c], upper[2][c]),
-                    changed, lower[0][c], lower[1][c], lower[2][c]);
+        INLINE Node(const Matrix *g, int level, Entry *scratch)
+            : rest_(COLUMNS * level),
+              own_(rest_ + E),
+              s_{scratch, own_ + 3},
+              removal_(take_out(*g, own_, s_)) {}
+
+        // At these powers of omega, not both 0.
+        INLINE Pivot<Entry> fix(int ahead, int behind, const Matrix *out) {
+            const int powers[2] = {ahead, behind};
+            ROLL for (int side = 0; side < 2; side++)
+                if (const int old = std::exchange(powers_[side], powers[side]); old != powers[side])
+                    turn(Side(side), CENTRE[powers[side]] - CENTRE[old]);
+            return put_back(*out);
         }
-        // What a small first pivot blows up cancels only in the second, at the cost of one power more.
-        const Lanes small = first.smallness();
-        return {first.det * second.det, small * root(small) + second.smallness()};
-    }
+
+        // With z - 1 of each link given lane by lane, as the node's only call.
+        Pivot<Entry> fix(Complex<Lanes> ahead, Complex<Lanes> behind, const Matrix *out) {
+            turn(AHEAD, ahead), turn(BEHIND, behind);
+            return put_back(*out);
+        }
+
+      private:
+        // Add this change of a link's z to the rows and columns by which the site returns.
+        template <class Factor>
+        INLINE void turn(Side side, Factor change) {
+            const Factor step = scaled(-1.0, side == AHEAD ? change : conj(change));
+            const Matrix s = s_;
+            const int own = own_, hop = rest_ + 3 * side;
+            ROLL for (int c = 0; c < own + 3; c++)
+                UNROLL for (int r = 0; r < 3; r++)
+                    s[own + r][c] = plus_product(s[own + r][c], step, s[hop + r][c]);
+            ROLL for (int r = 0; r < own + 3; r++)
+                UNROLL for (int c = 0; c < 3; c++)
+                    s[r][own + c] = plus_product(s[r][own + c], conj(step), s[r][hop + c]);
+        }
+
+        INLINE Pivot<Entry> put_back(Matrix out) const {
+            const Matrix solved = s_.from(own_ + 3, 0);
+            const Inverted<N> pivot(s_.from(own_, own_));
+            pivot.solve(solved, s_.from(own_, 0), rest_);
+            subtract_rank3(out, s_, s_.from(0, own_), solved, rest_, rest_);
+            const Entry ratio = removal_.ratio * pivot.det;
+            return {ratio, removal_.below + 1 / norm(ratio)};
+        }
+
+        const int rest_, own_;  // where the site's rows and columns start, and its E among them
+        const Matrix s_;
+        const Removal removal_;
+        int powers_[2] = {0, 0};
+    };
 
     // The ratios for all nine options of the last site, indexed by the powers of its two links.
     // Returns the growth of rounding errors.
-    //
-    // H = G_EE is the same in all nine 6 x 6 pivots [[A, C], [H, B]], so each is det H times the
-    // 3 x 3 determinant of A H^-1 B - C, which is bilinear in (1, a, b) and their conjugates.
-    static INLINE Lanes last_site(const Matrix *whole, Block<Entry> &ratios) {
-        const Matrix g = *whole;
-        const Inverted<Entry> h(g.from(E, E));
-        Block<Entry> pivots[3][3];
-        for (int c = 0; c < 3; c++) {
-            Entry right[3][3];  // column c of H^-1 times 1, G_EF' and G_EK'
-            UNROLL for (int r = 0; r < 3; r++) {
-                right[0][r] = h.inverse[r][c];
-                right[1][r] = dot(h.inverse[r], g[E][F + c], g[E + 1][F + c], g[E + 2][F + c]);
-                right[2][r] = dot(h.inverse[r], g[E][K + c], g[E + 1][K + c], g[E + 2][K + c]);
-            }
-            for (int r = 0; r < 3; r++) {
-                const auto term = [&](int i, int j) __attribute__((always_inline)) {
-                    const Entry *x = right[j], *row = g[(i == 1 ? F : K) + r];
-                    if (i == 0) return x[r];
-                    const Entry product = dot(row + E, x[0], x[1], x[2]);
-                    return j == 0 ? product : product - row[(j == 1 ? F : K) + c];
-                };
-                const Block<Entry> values = bilinear_values(Block<Entry>::of(term));
-                UNROLL for (int option = 1; option < 9; option++)
-                    pivots[option / 3][option % 3][r][c] = values[option / 3][option % 3];
-            }
+    static INLINE Lanes last_site(const Matrix *g, Block<Entry> &ratios) {
+        Entry memory[ROWS * COLUMNS];
+        const Matrix s{memory, COLUMNS};
+        const Removal removal = take_out(*g, E, s);
+        Block<Entry> pivots[9];
+        ROLL for (int k = 0; k < 9; k++) {
+            const Matrix terms = s.from(k / 3, k % 3);
+            pivot_entries(terms,
+                          [&](int option) -> Entry & { return pivots[option][k / 3][k % 3]; });
         }
         ratios[0][0] = Entry::one();
-        for (int option = 1; option < 9; option++)
-            ratios[option / 3][option % 3] = h.det * determinant(pivots[option / 3][option % 3]);
-        const Lanes size = squared_norm(g.from(E, E)) * (1.0 / 3);
-        return size * size * size * h.smallness();
+        ROLL for (int option = 1; option < 9; option++)
+            ratios[option / 3][option % 3] = removal.ratio * determinant(pivots[option]);
+        return removal.in_ratio;
     }
 
   private:
-    static constexpr int F = 0, K = 3, E = 6;
-
-    // The sum of u_i t_ij conj(u_j) over u = (1, omega^r - 1, conj(omega^c) - 1), for each r and c.
-    static INLINE Block<Entry> bilinear_values(const Block<Entry> &t) {
-        const auto odd = [&](int i, int j) { return scaled(SIN_120, times_i(t[i][j] - t[j][i])); };
-        const auto even = [&](int i) { return scaled(3.0, t[i][i]) - scaled(1.5, t[i][0] + t[0][i]); };
-        const Entry ahead_even = t[0][0] + even(1), ahead_odd = odd(1, 0);
-        const Entry behind_even = even(2), behind_odd = odd(2, 0);
-        const Entry ahead[3] = {t[0][0], ahead_even + ahead_odd, ahead_even - ahead_odd};
-        const Entry behind[3] = {{}, behind_even - behind_odd, behind_even + behind_odd};
-        const Entry mixed_even = scaled(1.5, t[1][2] + t[2][1]), mixed_odd = scaled(3.0, odd(2, 1));
-        return Block<Entry>::of(ENTRIES {
-            if (c == 0) return ahead[r];
-            const Entry apart = ahead[r] + behind[c];
-            if (r == 0) return apart;
-            return apart + mixed_even + (r != c ? mixed_even : scaled(r == 1 ? 1.0 : -1.0, mixed_odd));
-        });
+    // One entry of the pivot for each option 3 r + c but the first: the sum of u_i S_ij conj(u_j)
+    // over i and j in (E, F, K), with u = (1, 1 - omega^r, 1 - conj(omega^c)).
+    template <class Target>
+    static INLINE void pivot_entries(Matrix s, Target target) {
+        UNROLL for (int k = 0; k <= N; k++) {
+            const auto at = [&](int i, int j) { return s[i][j].part[k]; };
+            const auto even = [&](int i, int j) { return scaled(1.5, at(i, j) + at(j, i)); };
+            const auto odd = [&](int i, int j) {
+                return scaled(SIN_120, times_i(at(i, j) - at(j, i)));
+            };
+            const auto put = [&](int r, int c, Complex<Lanes> z) { target(3 * r + c).part[k] = z; };
+            const auto ahead = at(E, E) + scaled(3.0, at(F, F)) + even(F, E), ahead_odd = odd(E, F);
+            const auto behind = scaled(3.0, at(K, K)) + even(K, E), behind_odd = odd(K, E);
+            const Complex<Lanes> a[3] = {at(E, E), ahead + ahead_odd, ahead - ahead_odd};
+            const Complex<Lanes> b[3] = {{}, behind + behind_odd, behind - behind_odd};
+            const auto mixed = even(F, K), mixed_odd = scaled(3.0, odd(K, F));
+            put(1, 0, a[1]), put(2, 0, a[2]), put(0, 1, a[0] + b[1]), put(0, 2, a[0] + b[2]);
+            const auto first = a[1] + mixed, second = a[2] + mixed;
+            put(1, 1, first + b[1] + mixed_odd), put(1, 2, first + b[2] + mixed);
+            put(2, 1, second + b[1] + mixed), put(2, 2, second + b[2] - mixed_odd);
+        }
     }
 };
 

@@ -11,7 +11,7 @@ namespace tree {
 
 template <int N>
 struct Massless {
-    static constexpr int DERIVATIVES = N, HALVES = 2, ROWS = 6, COLUMNS = 3, SCRATCH_ROWS = 3;
+    static constexpr int DERIVATIVES = N, HALVES = 2, ROWS = 6, COLUMNS = 3;
     using Entry = Jet<Lanes, N>;
     using Matrix = View<Entry>;
 
@@ -26,14 +26,16 @@ struct Massless {
         for (int half = 0; half < HALVES; half++) {
             bordered.clear(order, ROWS * sites, COLUMNS * sites);
             const auto add_hop = [&](int row, int x, int nu, Side side) {
-                bordered.add(row, place(hops.neighbour(x, nu, side)), hops.block(x, nu, side, half));
+                bordered.add(row, place(hops.neighbour(x, nu, side)),
+                             hops.block(x, nu, side, half));
             };
             for (int x = 0; x < problem.volume; x++)
                 for (int nu = 0; nu < problem.dimensions && !problem.parity[x]; nu++)
                     for (Side side : {AHEAD, BEHIND}) add_hop(place(x), x, nu, side);
             for (int level = 0; level < sites; level++) {
                 const int x = problem.sites[level].index;
-                for (Side side : {AHEAD, BEHIND}) add_hop(order + ROWS * level + 3 * side, x, 0, side);
+                for (Side side : {AHEAD, BEHIND})
+                    add_hop(order + ROWS * level + 3 * side, x, 0, side);
                 bordered.set_diagonal(place(x), order + COLUMNS * level, minus_one);
             }
             largest = std::max(largest, bordered.eliminate(det, g[half]));
@@ -51,35 +53,89 @@ struct Massless {
         return size;
     }
 
-    // Fix the links of site `level`, and write G of the sites before it to `out`.
-    template <class Factor>
-    static INLINE Pivot<Entry> fix(const Matrix *g, int level, Factor a, Factor b, Matrix change,
-                                   const Matrix *out) {
-        const int rest = COLUMNS * level;
-        Entry dets[HALVES];
-        Lanes amplification{};
-        UNROLL for (int half = 0; half < HALVES; half++, a = conj(a), b = conj(b)) {
-            const Matrix f = g[half].from(ROWS * level, 0), k = f.from(3, 0);
-            const auto changed = ENTRIES { return plus_product(a * f[r][c], b, k[r][c]); };
-            const Inverted<Entry> pivot(Block<Entry>::of(ENTRIES {
-                return r == c ? plus_one(changed(r, rest + c)) : changed(r, rest + c);
-            }));
-            for (int c = 0; c < rest; c++) {
-                const Entry x0 = changed(0, c), x1 = changed(1, c), x2 = changed(2, c);
-                UNROLL for (int r = 0; r < 3; r++) change[r][c] = dot(pivot.inverse[r], x0, x1, x2);
-            }
-            subtract_rank3(out[half], g[half], g[half].from(0, rest), change, ROWS * level, rest);
-            dets[half] = pivot.det;
-            amplification += pivot.smallness();
+    // G with site `level` last. Fixing that site's links writes G of the sites before it to `out`.
+    class Node {
+      public:
+        static constexpr size_t scratch_size(int level) {
+            return HALVES * 3 * COLUMNS * (level + 1);
         }
-        return {dets[0] * dets[1], amplification};
-    }
+
+        INLINE Node(const Matrix *g, int level, Entry *scratch)
+            : g_(g), level_(level), rest_(COLUMNS * level), scratch_{scratch, rest_ + COLUMNS} {}
+
+        // At these powers of omega, not both 0. The pivot 1 + a F + b K is taken as a times
+        // 1/a + F + (b/a) K, or as b times 1/b + K, which spares most of the work of forming it.
+        INLINE Pivot<Entry> fix(int ahead, int behind, const Matrix *out) const {
+            const Scalar b = conj(CENTRE_STEP[behind]), lead = ahead ? CENTRE_STEP[ahead] : b;
+            const Scalar shift = scaled(1.0 / 3, conj(lead));
+            const auto rows = [&](int half, Scalar mix) FLAT {
+                const Matrix f = hops(half, AHEAD), k = hops(half, BEHIND);
+                if (!ahead || !behind) return ahead ? f : k;
+                return form(half, ENTRIES { return plus_product(f[r][c], mix, k[r][c]); });
+            };
+            const double lead_cubed_twice = 27;
+            return eliminate({rows(0, shift * b), rows(1, conj(shift * b))}, shift,
+                             lead_cubed_twice, out);
+        }
+
+        // With z - 1 of each link given lane by lane.
+        Pivot<Entry> fix(Complex<Lanes> ahead, Complex<Lanes> behind, const Matrix *out) const {
+            const auto rows = [&](int half, Complex<Lanes> a, Complex<Lanes> b) {
+                const Matrix f = hops(half, AHEAD), k = hops(half, BEHIND);
+                return form(half, ENTRIES { return plus_product(a * f[r][c], b, k[r][c]); });
+            };
+            return eliminate({rows(0, ahead, conj(behind)), rows(1, conj(ahead), behind)}, {1, 0},
+                             1, out);
+        }
+
+      private:
+        INLINE Matrix hops(int half, Side side) const {
+            return g_[half].from(ROWS * level_ + 3 * side, 0);
+        }
+
+        INLINE Matrix scratch(int half) const { return scratch_.from(3 * half, 0); }
+
+        template <class Formula>
+        INLINE Matrix form(int half, Formula formula) const {
+            const Matrix rows = scratch(half);
+            ROLL for (int c = 0; c < rest_ + COLUMNS; c++)
+                UNROLL for (int r = 0; r < 3; r++) rows[r][c] = formula(r, c);
+            return rows;
+        }
+
+        // Each half's pivot is `shift` plus the site's own columns of its `rows`. The halves go
+        // through the stages together, so that neither waits for its own division.
+        INLINE Pivot<Entry> eliminate(const Matrix (&rows)[HALVES], Scalar shift, double scale,
+                                      const Matrix *out) const {
+            Inverted<N> pivots[HALVES];
+            ROLL for (int half = 0; half < HALVES; half++, shift = conj(shift))
+                pivots[half].invert(Block<Entry>::of(
+                    ENTRIES {
+                    const Entry &entry = rows[half][r][rest_ + c];
+                    return r == c ? entry + broadcast(shift) : entry;
+                }));
+            ROLL for (int half = 0; half < HALVES; half++)
+                pivots[half].solve(scratch(half), rows[half], rest_);
+            ROLL for (int half = 0; half < HALVES; half++)
+                subtract_rank3(out[half], g_[half], g_[half].from(0, rest_), scratch(half),
+                               ROWS * level_, rest_);
+            return {scaled(scale, pivots[0].det * pivots[1].det),
+                    (pivots[0].smallness + pivots[1].smallness) * (1 / scale)};
+        }
+
+        const Matrix *g_;
+        const int level_, rest_;
+        const Matrix scratch_;
+    };
 
     // The ratios for all nine options of the last site, indexed by the powers of its two links.
     // Returns the growth of rounding errors.
     static INLINE Lanes last_site(const Matrix *g, Block<Entry> &ratios) {
-        const Block<Entry> first = determinants(g[0]), second = determinants(g[1]);
-        ratios = Block<Entry>::of(ENTRIES {
+        Block<Entry> dets[HALVES];
+        ROLL for (int half = 0; half < HALVES; half++) dets[half] = determinants(g[half]);
+        const Block<Entry> &first = dets[0], &second = dets[1];
+        ratios = Block<Entry>::of(
+            ENTRIES {
             return r || c ? first[r][(3 - c) % 3] * second[(3 - r) % 3][c] : Entry::one();
         });
         return Lanes{};
@@ -88,15 +144,16 @@ struct Massless {
   private:
     // det(1 + x M) = 1 + x e1 + x^2 e2 + x^3 e3.
     struct Invariants {
-        Entry e1, e2, e3;
+        Entry e1, e2, e3, minors[3];  // the cofactors of the first row
 
         template <class Matrix>
         INLINE explicit Invariants(const Matrix &m) {
-            const Entry minor = cofactor(m, 0, 0), lower_trace = m[1][1] + m[2][2];
+            const Entry lower_trace = m[1][1] + m[2][2];
+            UNROLL for (int c = 0; c < 3; c++) minors[c] = cofactor(m, 0, c);
             e1 = m[0][0] + lower_trace;
-            e2 = plus_product(minor, m[0][0], lower_trace);
+            e2 = plus_product(minors[0], m[0][0], lower_trace);
             e2 = minus_product(minus_product(e2, m[0][1], m[1][0]), m[0][2], m[2][0]);
-            e3 = dot(m[0], minor, cofactor(m, 0, 1), cofactor(m, 0, 2));
+            e3 = dot(m[0], minors[0], minors[1], minors[2]);
         }
 
         // At x = omega - 1 and at its conjugate the determinant is even +- i sin(120) odd.
@@ -109,9 +166,14 @@ struct Massless {
     static INLINE Block<Entry> determinants(Matrix g) {
         const Matrix ahead = g, behind = g.from(3, 0);
         const Invariants f(ahead), k(behind);
-        const Invariants sum(Block<Entry>::of(ENTRIES { return ahead[r][c] + behind[r][c]; }));
-        const Entry difference =
-            determinant(Block<Entry>::of(ENTRIES { return ahead[r][c] - behind[r][c]; }));
+        const Invariants sum(
+            Block<Entry>::of(ENTRIES { return ahead[r][c] + behind[r][c]; }));
+        Entry row[3], minors[3];  // of F - K: the cofactors are quadratic, so no more products
+        UNROLL for (int c = 0; c < 3; c++) {
+            row[c] = ahead[0][c] - behind[0][c];
+            minors[c] = scaled(2.0, f.minors[c] + k.minors[c]) - sum.minors[c];
+        }
+        const Entry difference = dot(row, minors[0], minors[1], minors[2]);
 
         Block<Entry> dets;
         const auto set = [](Entry &plus, Entry &minus, const Entry &even, const Entry &odd) {

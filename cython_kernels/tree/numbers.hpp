@@ -7,8 +7,11 @@
 #include <immintrin.h>
 #endif
 
-#define INLINE inline __attribute__((always_inline))
+#define FLAT __attribute__((always_inline))
+#define INLINE inline FLAT
 #define UNROLL _Pragma("GCC unroll 9")
+// Unrolled, the longer loops would overflow the cache of decoded instructions.
+#define ROLL _Pragma("GCC unroll 1")
 
 namespace tree {
 
@@ -24,7 +27,9 @@ constexpr int LANES = 2;
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));
 
 template <class Real>
-INLINE Real constant(double x) { return x - Real{}; }
+INLINE Real constant(double x) {
+    return x - Real{};
+}
 
 INLINE Lanes root(Lanes x) {
 #if defined(__AVX512F__)
@@ -50,20 +55,34 @@ constexpr Scalar CENTRE[3] = {{1, 0}, {-0.5, SIN_120}, {-0.5, -SIN_120}};
 constexpr Scalar CENTRE_STEP[3] = {{0, 0}, {-1.5, SIN_120}, {-1.5, -SIN_120}};
 
 template <class R>
-INLINE Complex<R> operator+(Complex<R> a, Complex<R> b) { return {a.re + b.re, a.im + b.im}; }
+INLINE Complex<R> operator+(Complex<R> a, Complex<R> b) {
+    return {a.re + b.re, a.im + b.im};
+}
 template <class R>
-INLINE Complex<R> operator-(Complex<R> a, Complex<R> b) { return {a.re - b.re, a.im - b.im}; }
+INLINE Complex<R> operator-(Complex<R> a, Complex<R> b) {
+    return {a.re - b.re, a.im - b.im};
+}
 template <class R>
-INLINE Complex<R> conj(Complex<R> a) { return {a.re, -a.im}; }
+INLINE Complex<R> conj(Complex<R> a) {
+    return {a.re, -a.im};
+}
 template <class R>
-INLINE R norm(Complex<R> a) { return a.re * a.re + a.im * a.im; }
+INLINE Complex<R> times_i(Complex<R> a) {
+    return {-a.im, a.re};
+}
+template <class R>
+INLINE R norm(Complex<R> a) {
+    return a.re * a.re + a.im * a.im;
+}
 INLINE Complex<Lanes> broadcast(Scalar a) { return {constant<Lanes>(a.re), constant<Lanes>(a.im)}; }
 INLINE Scalar get(const Complex<Lanes> &a, int lane) { return {a.re[lane], a.im[lane]}; }
 INLINE void set(Complex<Lanes> &a, int lane, Scalar z) { a.re[lane] = z.re, a.im[lane] = z.im; }
 
 // A factor on the left may be a plain real or Scalar, which then acts on every lane.
 template <class F, class R>
-INLINE Complex<R> scaled(F x, Complex<R> a) { return {x * a.re, x * a.im}; }
+INLINE Complex<R> scaled(F x, Complex<R> a) {
+    return {x * a.re, x * a.im};
+}
 template <class F, class R>
 INLINE Complex<R> operator*(Complex<F> a, Complex<R> b) {
     return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
@@ -96,7 +115,7 @@ struct Jet {
     }
 };
 
-#define PARTS [&](int k) __attribute__((always_inline))
+#define PARTS [&](int k) FLAT
 
 template <class R, int N>
 INLINE Jet<R, N> operator+(const Jet<R, N> &a, const Jet<R, N> &b) {
@@ -105,6 +124,11 @@ INLINE Jet<R, N> operator+(const Jet<R, N> &a, const Jet<R, N> &b) {
 template <class R, int N>
 INLINE Jet<R, N> operator-(const Jet<R, N> &a, const Jet<R, N> &b) {
     return Jet<R, N>::of(PARTS { return a.part[k] - b.part[k]; });
+}
+template <class R, int N>
+INLINE Jet<R, N> operator+(Jet<R, N> a, Complex<R> z) {
+    a.part[0] = a.part[0] + z;
+    return a;
 }
 template <class R, int N>
 INLINE Jet<R, N> plus_one(Jet<R, N> a) {
@@ -117,7 +141,7 @@ INLINE Jet<R, N> scaled(F x, const Jet<R, N> &a) {
 }
 template <class R, int N>
 INLINE Jet<R, N> times_i(const Jet<R, N> &a) {
-    return Jet<R, N>::of(PARTS { return Complex<R>{-a.part[k].im, a.part[k].re}; });
+    return Jet<R, N>::of(PARTS { return times_i(a.part[k]); });
 }
 template <class F, class R, int N>
 INLINE Jet<R, N> operator*(Complex<F> z, const Jet<R, N> &a) {
@@ -131,21 +155,24 @@ INLINE Jet<R, N> plus_product(const Jet<R, N> &sum, Complex<F> z, const Jet<R, N
 // Products of two jets follow Leibniz's rule.
 template <class R, int N>
 INLINE Jet<R, N> operator*(const Jet<R, N> &a, const Jet<R, N> &b) {
-    return Jet<R, N>::of(PARTS {
+    return Jet<R, N>::of(
+        PARTS {
         const auto term = a.value() * b.part[k];
         return k ? plus_product(term, a.part[k], b.value()) : term;
     });
 }
 template <class R, int N>
 INLINE Jet<R, N> plus_product(const Jet<R, N> &sum, const Jet<R, N> &a, const Jet<R, N> &b) {
-    return Jet<R, N>::of(PARTS {
+    return Jet<R, N>::of(
+        PARTS {
         const auto term = plus_product(sum.part[k], a.value(), b.part[k]);
         return k ? plus_product(term, a.part[k], b.value()) : term;
     });
 }
 template <class R, int N>
 INLINE Jet<R, N> minus_product(const Jet<R, N> &sum, const Jet<R, N> &a, const Jet<R, N> &b) {
-    return Jet<R, N>::of(PARTS {
+    return Jet<R, N>::of(
+        PARTS {
         const auto term = minus_product(sum.part[k], a.value(), b.part[k]);
         return k ? minus_product(term, a.part[k], b.value()) : term;
     });
@@ -153,11 +180,25 @@ INLINE Jet<R, N> minus_product(const Jet<R, N> &sum, const Jet<R, N> &a, const J
 template <class R, int N>
 INLINE Jet<R, N> reciprocal(const Jet<R, N> &a) {
     const auto inverse = scaled(1 / norm(a.value()), conj(a.value()));
-    return Jet<R, N>::of(PARTS { return k ? scaled(-1.0, inverse * (inverse * a.part[k])) : inverse; });
+    return Jet<R, N>::of(
+        PARTS { return k ? scaled(-1.0, inverse * (inverse * a.part[k])) : inverse; });
+}
+template <class R, int N>
+INLINE R norm(const Jet<R, N> &a) {
+    return norm(a.value());
 }
 template <int N>
 INLINE Jet<Lanes, N> broadcast(const Jet<double, N> &a) {
     return Jet<Lanes, N>::of(PARTS { return broadcast(a.part[k]); });
+}
+
+template <int N>
+INLINE Jet<double, N> get(const Jet<Lanes, N> &a, int lane) {
+    return Jet<double, N>::of(PARTS { return get(a.part[k], lane); });
+}
+template <int N>
+INLINE void set(Jet<Lanes, N> &a, int lane, const Jet<double, N> &jet) {
+    UNROLL for (int k = 0; k <= N; k++) set(a.part[k], lane, jet.part[k]);
 }
 
 #undef PARTS

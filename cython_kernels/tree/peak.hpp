@@ -5,7 +5,8 @@
 
 namespace tree {
 
-constexpr int PEAK_CHAINS = 12;  // independent ones, to hide the latency, and few enough for registers
+// Independent sums: enough to hide the latency, and few enough for the registers.
+constexpr int PEAK_CHAINS = 12;
 
 // Do rounds * PEAK_CHAINS * LANES multiply-adds. The result only keeps them from being dropped.
 inline double multiply_add(long rounds, double factor) {

@@ -11,7 +11,8 @@ namespace tree {
 // Few subtrees leave lanes empty, and small ones spend their time on the way down from the root.
 inline int walked_sites(const Problem &problem, int sites) {
     const auto should_split = [&](int depth) {
-        const int64_t subtrees = problem.options(depth, sites), smaller = problem.options(0, depth - 1);
+        const int64_t subtrees = problem.options(depth, sites),
+                      smaller = problem.options(0, depth - 1);
         return problem.options(0, depth) > 59049 || (subtrees < 200 && smaller >= 6561) ||
                (subtrees < 24 && smaller >= 81);
     };
@@ -37,8 +38,11 @@ class Tree {
 
     // The tree over the options of the first `sites` sites.
     Tree(Shared &shared, int sites)
-        : shared_(shared), problem_(shared.problem), sites_(sites),
-          depth_(walked_sites(problem_, sites)), memory_(Walk<Quarks>::entries(sites)) {
+        : shared_(shared),
+          problem_(shared.problem),
+          sites_(sites),
+          depth_(walked_sites(problem_, sites)),
+          memory_(Walk<Quarks>::entries(sites)) {
         // Errors in separate subtrees are independent, so each of many may be larger.
         const double siblings = problem_.options(depth_, problem_.sites.size());
         tolerance_ = TOLERANCE * std::min(std::sqrt(siblings), 30.0);
@@ -49,29 +53,36 @@ class Tree {
     // Factorise at a well-conditioned member that agrees with `member` on the other sites' links.
     void plant(const Member &member) {
         root_ = member;
-        uint64_t best = 0;
-        double smallest = INFINITY;
-        for (uint64_t attempt = 1; attempt <= ATTEMPTS && smallest > WELL_CONDITIONED; attempt++)
-            if (const double size = factorise(attempt); size < smallest) smallest = size, best = attempt;
-        if (smallest > WELL_CONDITIONED && best != ATTEMPTS) factorise(best);
+        uint64_t best = 1, last = 0;
+        double smallest = INFINITY, good_enough = WELL_CONDITIONED;
+        do {
+            if (const double size = factorise(++last); size < smallest)
+                smallest = size, best = last;
+            good_enough *= 4;
+        } while (smallest > good_enough && last < ATTEMPTS);
+        if (best != last) factorise(best);
         if (has_loops()) loops_.prepare(problem_, shared_.traces, root_, depth_);
     }
 
     // Add to `row` the sums, not yet means, over the subtrees in [first, stop).
     void sum(int64_t first, int64_t stop, double *row) {
-        for (; first < stop; first += LANES) sum_batch(first, std::min<int64_t>(LANES, stop - first), row);
+        for (; first < stop; first += LANES)
+            sum_batch(first, std::min<int64_t>(LANES, stop - first), row);
     }
 
   private:
-    static constexpr double TOLERANCE = 1e-11;       // on a subtree's estimated error over its sum of |w|
-    static constexpr double WELL_CONDITIONED = 16;  // the largest squared modulus in G
+    // On a subtree's estimated error over its sum of |w|.
+    static constexpr double TOLERANCE = 3e-11;
+    // On the largest squared modulus in G. Each attempt at a root relaxes it.
+    static constexpr double WELL_CONDITIONED = 16;
     static constexpr uint64_t ATTEMPTS = 6;
     static constexpr double UNDERFLOW = 1e-100;
 
     bool has_loops() const { return N > 0 || problem_.beta; }
 
     double factorise(uint64_t attempt) {
-        problem_.choose(root_, 0, sites_, attempt * 0x9e3779b97f4a7c15);  // scattered, and the same on all ranks
+        // A scattered member, and the same one on every rank.
+        problem_.choose(root_, 0, sites_, attempt * 0x9e3779b97f4a7c15);
         det_ = {};
         const Matrices g = Walk<Quarks>::matrices(memory_.data(), sites_);
         return Quarks::start(problem_, root_, sites_, shared_.bordered, det_, g.data());
@@ -86,12 +97,15 @@ class Tree {
         Matrices g = Walk<Quarks>::matrices(memory_.data(), sites_);
         const Pivot<Entry> top = descend(g);
         auto below = shared_.walk.sum(g, depth_, loops_);
-        below.error = (below.error + top.amplification * below.abs) * (DBL_EPSILON * problem_.flavours);
-        if constexpr (N > 0) below.add_loops(below.sigma.value(), loops_.plaquettes, loops_.polyakov);
+        below.error =
+            (below.error + top.amplification * below.abs) * (DBL_EPSILON * problem_.flavours);
+        if constexpr (N > 0)
+            below.add_loops(below.sigma.value(), loops_.plaquettes, loops_.polyakov);
 
         const Lanes modulus = root(norm(top.ratio.value()));
         Tally<N> sums{};
-        sums.add(below, power(scaled(1 / modulus, top.ratio), problem_.flavours), constant<Lanes>(1));
+        sums.add(below, power(scaled(1 / modulus, top.ratio), problem_.flavours),
+                 constant<Lanes>(1));
         for (int lane = 0; lane < count; lane++)
             if (sites_ == 0 || is_trusted(sums, modulus[lane], lane))
                 add_lane(sums, modulus[lane], lane, row);
@@ -107,7 +121,8 @@ class Tree {
             for (Side side : {AHEAD, BEHIND}) {
                 const int link = problem_.sites[level].link[side];
                 for (int lane = 0; lane < LANES; lane++)
-                    set(steps[side], lane, CENTRE_STEP[(members_[lane][link] - root_[link] + 3) % 3]);
+                    set(steps[side], lane,
+                        CENTRE_STEP[(members_[lane][link] - root_[link] + 3) % 3]);
             }
             path.amplification += Walk<Quarks>::amplification(g, level);
             const Pivot<Entry> pivot = shared_.walk.fix(g, level, steps[AHEAD], steps[BEHIND]);
@@ -120,7 +135,8 @@ class Tree {
     // Written so that NaN anywhere fails it.
     bool is_trusted(const Tally<N> &sums, double modulus, int lane) const {
         double everything = modulus + sums.abs[lane];
-        for (const Complex<Lanes> &part : sums.sigma.part) everything += part.re[lane] + part.im[lane];
+        for (const Complex<Lanes> &part : sums.sigma.part)
+            everything += part.re[lane] + part.im[lane];
         return std::isfinite(everything) && sums.abs[lane] > UNDERFLOW &&
                sums.error[lane] <= tolerance_ * sums.abs[lane];
     }
@@ -133,7 +149,8 @@ class Tree {
         row[ROW_LOG_SCALE] = problem_.flavours * (det_.exponent * M_LN2 + std::log(modulus)) +
                              (problem_.beta ? loops_.log_boltzmann[lane] : 0);
         row[ROW_ABS_MEAN] = sums.abs[lane];
-        const double common = problem_.flavours * det_.amplification + std::fabs(row[ROW_LOG_SCALE]) +
+        const double common = problem_.flavours * det_.amplification +
+                              std::fabs(row[ROW_LOG_SCALE]) +
                               std::fabs(problem_.beta) * problem_.plaquette_count;
         row[ROW_ROUNDING] = sums.error[lane] + DBL_EPSILON * common * sums.abs[lane];
         put(ROW_SIGMA, sums.sigma.part[0], 1);

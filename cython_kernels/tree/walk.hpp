@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <utility>
 
 #include "loops.hpp"
 
@@ -37,7 +38,8 @@ struct Tally {
     }
 
     // Members of total weight `weight` have this much more in their loops.
-    INLINE void add_loops(Complex<Lanes> weight, Lanes more_plaquettes, Complex<Lanes> more_polyakov) {
+    INLINE void add_loops(Complex<Lanes> weight, Lanes more_plaquettes,
+                          Complex<Lanes> more_polyakov) {
         plaquettes = plaquettes + scaled(more_plaquettes, weight);
         polyakov = plus_product(polyakov, more_polyakov, weight);
         anti_polyakov = plus_product(anti_polyakov, conj(more_polyakov), weight);
@@ -65,19 +67,16 @@ class Walk {
 
     explicit Walk(const Problem &problem) : problem_(problem) {
         const int sites = problem.sites.size();
-        for (int level = 0; level < sites; level++) memory_.emplace_back(entries(level));
-        scratch_.resize(Quarks::SCRATCH_ROWS * Quarks::COLUMNS * sites);
+        for (int level = 0; level < sites; level++)
+            memory_.emplace_back(entries(level) + Node::scratch_size(level));
     }
 
     // Fix site `level` of `g`, which then stands for the sites before it. `ahead` and `behind` are
     // z - 1 for its two links.
-    __attribute__((noinline)) Pivot<Entry> fix(Matrices &g, int level, Complex<Lanes> ahead,
-                                               Complex<Lanes> behind) {
-        const Matrices out = matrices(memory_[level].data(), level);
-        const View<Entry> scratch{scratch_.data(), Quarks::COLUMNS * (level + 1)};
-        const auto pivot = Quarks::fix(g.data(), level, ahead, conj(behind), scratch, out.data());
-        g = out;
-        return pivot;
+    Pivot<Entry> fix(Matrices &g, int level, Complex<Lanes> ahead, Complex<Lanes> behind) {
+        Entry *memory = memory_[level].data();
+        const Matrices parent = std::exchange(g, matrices(memory, level));
+        return Node(parent.data(), level, memory + entries(level)).fix(ahead, behind, g.data());
     }
 
     // Below a nearly singular member G is large, and cancels in products of three entries.
@@ -92,13 +91,13 @@ class Walk {
         const int level = sites - 1;
         if (sites == 1 && problem_.sites[0].options() == 9) return last_site(g, loops);
         if (sites == 2 && problem_.options(0, 2) == 81) return last_two_sites(g, loops);
-        return branch(
-            g, level, loops,
-            [&](Matrices &child, Scalar a, Scalar b) { return fix(child, level, broadcast(a), broadcast(b)); },
-            [&](const Matrices &child) { return sum(child, level, loops); });
+        return branch(g, level, memory_[level].data(), loops,
+                      [&](const Matrices &child) { return sum(child, level, loops); });
     }
 
   private:
+    using Node = typename Quarks::Node;
+
     // What a site's options do to the gauge action and the loops.
     struct SiteLoops {
         LinkTable<Lanes> ahead, behind;
@@ -110,7 +109,9 @@ class Walk {
             if constexpr (Sums::OBSERVABLES) line = loops.line(level);
         }
 
-        INLINE Lanes boltzmann(int r, int c) const { return ahead.boltzmann[r] * behind.boltzmann[c]; }
+        INLINE Lanes boltzmann(int r, int c) const {
+            return ahead.boltzmann[r] * behind.boltzmann[c];
+        }
 
         INLINE void add_to(Sums &sums, Complex<Lanes> weight, int r, int c) const {
             if constexpr (Sums::OBSERVABLES)
@@ -119,18 +120,21 @@ class Walk {
         }
     };
 
-    // A node: `fix_site` each option of site `level` but the first, which changes nothing, and
-    // `sum_below` it.
-    template <class Fix, class Below>
-    INLINE Sums branch(const Matrices &g, int level, Loops &loops, Fix fix_site, Below sum_below) {
+    // Fix each option of site `level` but the first, which changes nothing, and `sum_below` it.
+    template <class Below>
+    INLINE Sums branch(const Matrices &g, int level, Entry *memory, Loops &loops, Below sum_below) {
         const Site &site = problem_.sites[level];
         const SiteLoops site_loops(loops, level, problem_.beta);
+        const Matrices fixed = matrices(memory, level);
+        Node node(g.data(), level, memory + entries(level));
         Sums sums{};
         for (int r = 0; r < site.choices[AHEAD]; r++)
-            for (int c = 0; c < site.choices[BEHIND]; c++) {
-                Matrices child = g;
-                Pivot<Entry> pivot{Entry::one(), Lanes{}};
-                if (r || c) pivot = fix_site(child, CENTRE_STEP[r], CENTRE_STEP[c]);
+            for (int k = 0; k < site.choices[BEHIND]; k++) {
+                const int c =
+                    r == 1 ? site.choices[BEHIND] - 1 - k : k;  // one link turns at a time
+                const Matrices child = r || c ? fixed : g;
+                const auto pivot =
+                    r || c ? node.fix(r, c, fixed.data()) : Pivot<Entry>{Entry::one(), {}};
                 Entry weight = pivot.ratio;
                 Lanes modulus = root(norm(weight.value()));
                 if (problem_.flavours > 1) raise(weight, modulus);
@@ -149,26 +153,23 @@ class Walk {
     // Four fifths of the arithmetic is here, so the sizes are constants and the matrices stay in
     // the first-level cache.
     __attribute__((noinline)) Sums last_two_sites(const Matrices &g, Loops &loops) {
-        Entry memory[entries(1)], scratch[Quarks::SCRATCH_ROWS * Quarks::COLUMNS * 2];
-        return branch(
-            g, 1, loops,
-            [&](Matrices &child, Scalar a, Scalar b) __attribute__((always_inline)) {
-                child = matrices(memory, 1);
-                return Quarks::fix(g.data(), 1, a, conj(b), {scratch, Quarks::COLUMNS * 2}, child.data());
-            },
-            [&](const Matrices &child) __attribute__((always_inline)) { return last_site(child, loops); });
+        Entry memory[entries(1) + Node::scratch_size(1)];
+        return branch(g, 1, memory, loops,
+                      [&](const Matrices &child) FLAT { return last_site(child, loops); });
     }
 
     INLINE Sums last_site(const Matrices &g, const Loops &loops) const {
         Block<Entry> weights;
         const Lanes amplification = Quarks::last_site(g.data(), weights);
-        auto moduli = Block<Lanes>::of(ENTRIES { return root(norm(weights[r][c].value())); });
+        auto moduli =
+            Block<Lanes>::of(ENTRIES { return root(norm(weights[r][c].value())); });
         const SiteLoops site_loops(loops, 0, problem_.beta);
         if (problem_.flavours > 1)
             UNROLL for (int k = 1; k < 9; k++) raise(weights[k / 3][k % 3], moduli[k / 3][k % 3]);
         if (problem_.beta)
             UNROLL for (int k = 0; k < 9; k++)
-                damp(weights[k / 3][k % 3], moduli[k / 3][k % 3], site_loops.boltzmann(k / 3, k % 3));
+                damp(weights[k / 3][k % 3], moduli[k / 3][k % 3],
+                     site_loops.boltzmann(k / 3, k % 3));
         Sums sums{};
         UNROLL for (int k = 0; k < 9; k++) {
             sums.sigma = sums.sigma + weights[k / 3][k % 3];
@@ -191,7 +192,6 @@ class Walk {
 
     const Problem &problem_;
     std::vector<std::vector<Entry>> memory_;  // for G below each level
-    std::vector<Entry> scratch_;
 };
 
 }  // namespace tree

@@ -64,6 +64,7 @@ def run_points(
         stack.enter_context(abort_on_error())
         isa = common_instruction_set(ranks, settings.isa)
         drivers = set(ranks.on_each(lambda: choose_driver(ranks)))
+        ranks.on_root(lambda: run_setup.is_resumed(settings))  # refuse before leasing
         lease = stack.enter_context(leased(settings.output, ranks))
         site = Site(isa, "mpio" if drivers == {"mpio"} else "serial", lease, stop or own_stop)
         job = _Job(ranks, site, progress, note)

@@ -63,6 +63,8 @@ def is_resumed(settings: RunSettings) -> bool:
     """Whether there is a file to continue. One that is not to be continued is refused."""
     path = settings.output
     try:
+        if not path.parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no folder {path.parent}, so create it")
         if path.exists() and not path.is_file():
             raise InputError(f"the output {path} is not a file: name one, such as run.h5")
         if path.exists() and not settings.resume:

@@ -5,6 +5,7 @@ import os
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar, cast
@@ -136,11 +137,14 @@ def _unwrap(outcome: tuple[T | None, Exception | None]) -> T:
 def world() -> Communicator:
     """All ranks of the job."""
     try:
-        from mpi4py import MPI
+        with warnings.catch_warnings():
+            # That is a launcher which does not fit the library, and launcher.py says so better.
+            warnings.filterwarnings("ignore", "suspicious MPI execution")
+            from mpi4py import MPI
     except (ImportError, RuntimeError):
         print(
             "hpcsubset: no MPI library was found, so this runs as one process "
-            "(load an MPI module, or pip install 'hpcsubset[mpich]')",
+            "(load an MPI module, or pip install mpich)",
             file=sys.stderr,
         )
         return Communicator()

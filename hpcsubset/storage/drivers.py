@@ -22,6 +22,8 @@ from hpcsubset.storage.layout import DamageError, Header, Key, Parts, Table
 
 VARIABLE = "HPCSUBSET_HDF5"
 
+_SPARE_BYTES = 2**20  # for all but the tables
+
 
 class Block(NamedTuple):
     key: Key
@@ -116,7 +118,7 @@ def _write_in_parallel(
 def _create(path: Path, contents: Contents, blocks: Iterable[Block], driver: str) -> None:
     size = sum(part.rows * part.row_type.itemsize for part in contents.parts.values())
     disk = shutil.disk_usage(path.parent)
-    if disk.total and disk.free < size:
+    if disk.total and disk.free < size + _SPARE_BYTES:  # MPI-IO would not name this cause
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     with _Stream(path) as stream:
         try:

@@ -20,7 +20,7 @@ from hpcsubset.storage.lease import Lease
 from hpcsubset.storage.recovery import Ledger, entry_of, joined, journal_of, previous_of
 
 _BYTES_A_SECOND = 2e8  # of a fold on a middling disk
-_SECONDS_A_POINT = 3e-3
+_SECONDS_A_POINT = 5e-3
 _SECONDS_A_PART = 2e-4
 
 

@@ -1,0 +1,52 @@
+"""A stopped run in format 1, written through mpio. Never make it anew: users have such files.
+
+It holds four chains on three engines, saved links, start links, and two journal entries with
+further steps and a step in progress.
+"""
+
+import hashlib
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from hpcsubset.jobs.run import run_points, stored_settings
+from hpcsubset.parallel.world import Communicator
+from hpcsubset.storage.run_file import read_description, read_run, read_run_links
+
+from support.runs import steps_done
+
+STORED = Path(__file__).parents[1] / "reference" / "run-file-1"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return shutil.copytree(STORED, tmp_path / "copy") / "run.h5"
+
+
+def test_it_reads_as_it_was_written(path):
+    record = read_run(path)
+    assert (record.steps, record.finished, record.notes) == (6, False, ())
+    assert [point.engine for point in record.points] == ["tree", "strip", "lu"]
+    assert steps_done(path) == [4, 4, 6, 4]
+    second = record.points[0].chains[1]
+    with h5py.File(path) as file:
+        assert file.attrs["driver"] == b"mpio"
+        density = file["points/0"].attrs["columns"].tolist().index(b"density")
+        assert np.array_equal(second.history["density"], file["points/0/history"][4:, density])
+    assert np.array_equal(read_run_links(path, 0, 1, step=4)[1], second.links)
+    point_key = hashlib.sha256(b"2x2 0.3 0.0 0.0 1 antiperiodic full").hexdigest()[:12]
+    assert second.stream == (7, int(point_key, 16), 1)
+
+
+def test_it_resumes_and_keeps_its_steps(path):
+    before, points = read_run(path), read_description(path).points
+    assert run_points(points, stored_settings(path), communicator=Communicator()).finished
+    for old_point, point in zip(before.points, read_run(path).points, strict=True):
+        for old, chain in zip(old_point.chains, point.chains, strict=True):
+            assert chain.history["step"].tolist() == [1, 2, 3, 4, 5, 6]
+            assert np.isfinite(chain.history["density"]).all()
+            for name, column in old.history.items():
+                np.testing.assert_array_equal(chain.history[name][: len(column)], column)

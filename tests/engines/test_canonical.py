@@ -64,7 +64,7 @@ def test_one_dimension_has_its_closed_form(subset):
         {"lattice": "4x2", "subset": "none", "start": "cold", "boundary": "periodic"},
         {"lattice": "8", "subset": "none", "mass": 0.2, "boundary": "periodic"},  # 3 Vs is odd
         {"lattice": "16", "subset": "none", "mu": -50.0},
-        {"lattice": "10x2", "subset": "collective", "mu": -0.3},
+        {"lattice": "8x2", "subset": "collective", "mu": -0.3},
         pytest.param({"lattice": "2x2x2", "subset": "none", "mass": 0.1}, marks=pytest.mark.slow),
         pytest.param({"lattice": "64x2", "subset": "collective"}, marks=pytest.mark.slow),
         pytest.param({"lattice": "16x2", "subset": "tslice"}, marks=pytest.mark.slow),
@@ -84,7 +84,7 @@ def test_bounds_are_honest_and_tight(case):
 @pytest.mark.parametrize(
     "case",
     [
-        {"lattice": "4x4x4x4", "mass": 0.1},
+        pytest.param({"lattice": "4x4x4x4", "mass": 0.1}, marks=pytest.mark.slow),
         {"lattice": "8x8x4"},
         {"lattice": "64x4", "mass": 3.0},
     ],

@@ -8,6 +8,7 @@ import pytest
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.physics.dirac import dirac_matrix
+from hpcsubset.physics.su3 import reunitarise
 
 from support import brute_force, high_precision
 from support.fields import field, label
@@ -84,6 +85,15 @@ def test_rank6_measures_its_drift_and_needs_no_repair_on_a_random_field():
     sums = sum_alone(make_engine(model, "rank6"), links, False)
     assert 0 < sums.drift < 1e-11
     assert sums.repairs == 0
+
+
+def test_rank6_redoes_a_walk_that_has_drifted():
+    model, noise = field("6x2", boundary="periodic")
+    links = reunitarise(np.eye(3) + 1e-3 * noise)  # many members are nearly singular
+    fresh, updated = (sum_alone(make_engine(model, name), links, False) for name in ENGINES)
+    assert updated.drift > 1e-11
+    found = updated.sigma * math.exp(updated.log_scale - fresh.log_scale)
+    assert abs(found - fresh.sigma) <= updated.rounding < 1e-10 * updated.abs_mean
 
 
 def test_rank6_starts_afresh_at_singular_members():

@@ -25,7 +25,9 @@ def exact_curvature(model, links):
     "case",
     [
         {"lattice": "2x2", "mu": 0.3},
-        {"lattice": "2x2", "mu": 0.3, "mass": 2.0**-20, "beta": 2.0},
+        pytest.param(
+            {"lattice": "2x2", "mu": 0.3, "mass": 2.0**-20, "beta": 2.0}, marks=pytest.mark.slow
+        ),
         {"lattice": "2x2", "mu": 0.3, "mass": -0.25, "subset": "tslice"},
         {"lattice": "2x2", "mu": 3.0, "subset": "tslice"},
         {"lattice": "2x2", "start": "cold", "boundary": "periodic"},

@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
-from hpcsubset.physics.su3 import cold_links, hot_links
+from hpcsubset.physics.su3 import cold_links, dagger, hot_links
 
 
 def field(lattice, start="hot", **physics):
@@ -17,3 +17,10 @@ def field(lattice, start="hot", **physics):
 def label(value):
     """A readable test id for the keywords of `field`."""
     return "-".join(f"{k}={v}" for k, v in value.items()) if isinstance(value, dict) else None
+
+
+def gauge_transformed(links, rng):
+    """`links` after a random gauge transformation."""
+    g = hot_links(Lattice(links.shape[:-3]), rng)[..., 0, :, :]
+    moved = [g @ links[..., nu, :, :] @ dagger(np.roll(g, -1, nu)) for nu in range(links.shape[-3])]
+    return np.stack(moved, axis=-3)

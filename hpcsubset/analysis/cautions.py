@@ -12,6 +12,7 @@ from hpcsubset.storage.records import PointRecord
 
 FEWEST_SAMPLES = 100  # independent ones
 _SHORTEST_CHAIN = 20  # in autocorrelation times
+_FEWEST_CARRIERS = 20  # what five equal spikes count for
 _LEAST_AGREEMENT = 1e-4  # for each observable, so a sound point is flagged once in a thousand
 _LEAST_SIGN = 3  # in standard errors
 _LARGEST_PULL = 4
@@ -46,7 +47,7 @@ def cautions(
     elif is_frozen(point):
         yield "no proposal was accepted, so there are no errors: add steps, or lower --updates"
     else:
-        yield from _too_short(lengths, tau)
+        yield from list(_too_short(lengths, tau)) or _heavy_tails(series, estimates)
         yield from _disagreement(series, estimates)
         yield from _vanishing_sign(estimates["sign"])
         yield from _far_from_exact(estimates)
@@ -69,6 +70,19 @@ def _too_short(lengths: list[int], tau: float) -> Iterator[str]:
             f"{sum(lengths) / (2 * tau):.0f} independent samples; take at least "
             f"{math.ceil(wanted)} steps a chain"
         )
+
+
+def _heavy_tails(
+    series: Mapping[str, Fluctuations], estimates: Mapping[str, Estimate]
+) -> Iterator[str]:
+    names = [
+        name
+        for name, fluctuations in series.items()
+        if name != "sign" and estimates[name].error and not estimates[name].is_constant
+        if fluctuations.carriers() < _FEWEST_CARRIERS
+    ]
+    if names:
+        yield f"a few rare steps make all of the error of {', '.join(names)}: add steps"
 
 
 def _disagreement(

@@ -27,7 +27,7 @@ class Estimate:
             return cls()
         if not fluctuations.has_error:
             return cls(fluctuations.value)
-        return cls(fluctuations.value, *fluctuations.error_and_tau)
+        return cls(fluctuations.value, *fluctuations.error_and_tau())
 
     @property
     def is_constant(self) -> bool:

@@ -8,7 +8,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -51,14 +51,9 @@ class Fluctuations:
         return cls(value, tuple((column - value * sign) / mean_sign for column, sign in pairs))
 
     @property
-    def steps(self) -> int:
-        return sum(map(len, self.deltas))
-
-    @property
     def has_error(self) -> bool:
         return any(len(chain) >= FEWEST_STEPS for chain in self.deltas)
 
-    @cached_property
     def error_and_tau(self) -> tuple[float, float]:
         """The standard error and the integrated autocorrelation time, if `has_error`.
 
@@ -66,6 +61,11 @@ class Fluctuations:
         own mean, which is pyerrors' habit, chains stuck in different places would seem precise.
         """
         return _gamma_method(self.deltas)
+
+    def carriers(self) -> float:
+        """About how many steps the variance rests on: few where the tails are heavy."""
+        sizes = np.abs(np.concatenate(self.deltas))
+        return effective_count(sizes) if sizes.any() else len(sizes)
 
     def agreement(self) -> float:
         """The chance that the chains' means scatter this much, given the noise within each."""
@@ -79,6 +79,12 @@ class Fluctuations:
         if not error:
             return float(not scatter)
         return float(chdtrc(len(chains) - 1, scatter / (error**2 * lengths.sum())))
+
+
+def effective_count(weights: Column) -> float:
+    """Kish's: how many equal weights would give a mean as good."""
+    weights = weights / np.abs(weights).max()
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _gamma_method(deltas: Sequence[Column]) -> tuple[float, float]:

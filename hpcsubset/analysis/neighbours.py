@@ -6,19 +6,20 @@ gains the factor exp(q (mu' - mu) Nt). docs/analysis.md gives the tests of the o
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from hpcsubset.analysis.comparison import exact_result
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.fluctuations import Column, Fluctuations
+from hpcsubset.analysis.fluctuations import Fluctuations, effective_count
 from hpcsubset.analysis.observables import chains_with
 from hpcsubset.storage.records import PointRecord
 
 FEWEST_SAMPLES = 50
 _STEPS_EACH_WAY = 10
+_FURTHEST = 1.0  # from the run's own mu
 _NEGLIGIBLE_ROUNDING = 1e-9
 _TINY = 1e-300  # a smaller share may have underflowed
 
@@ -48,27 +49,37 @@ def neighbours(point: PointRecord, wanted: Sequence[float] | None, exact: str) -
     if not chains_with(point, "canonical_q0"):
         return None
     shares, own = _Shares(point), point.model.mu.real
-    tried = sorted({own, *_grid(own, point.model.lattice.nt), *(wanted or ())})
+    near, far = _grid(own, point.model.lattice.nt)
+    tried = sorted({*near, *far, *(wanted or ())})
     place = tried.index(own)
     below, low_limit = _walk(shares, tried[place::-1])
     above, high_limit = _walk(shares, tried[place + 1 :]) if below else ({}, low_limit)
     found = below | above
     densities = {}
-    for mu in sorted(found if wanted is None else wanted):
+    for mu in sorted(near & found.keys() if wanted is None else wanted):
         result = exact_result(point.model, mu, exact)
         densities[mu] = found.get(mu, Estimate()).against(result.density if result else None)
     overlap = (min(found), max(found)) if found else None
     return Neighbours(densities, overlap, (low_limit, high_limit))
 
 
-def _grid(centre: float, nt: int) -> list[float]:
-    """Round steps that about double a baryon's fugacity, or less. The density is odd in mu."""
+def _grid(centre: float, nt: int) -> tuple[set[float], set[float]]:
+    """The values of mu to report, and sparser ones further out that only probe the overlap.
+
+    A step about doubles a baryon's fugacity, or less. The density is odd, so the grid ends at 0.
+    """
     widest = 0.25 / nt
     decade = 10.0 ** math.floor(math.log10(widest))
     step = max(unit * decade for unit in (1, 2, 5) if unit * decade <= widest)
-    offsets = range(-_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1)
-    grid = [round(centre + k * step, 12) + 0.0 for k in offsets if k]
-    return [mu for mu in grid if mu * (centre or 1) >= 0]
+    far = [_STEPS_EACH_WAY]
+    while far[-1] * step < _FURTHEST:
+        far.append(math.ceil(1.25 * far[-1]))
+
+    def both_ways(offsets: Iterable[int]) -> set[float]:
+        grid = (round(centre + way * k * step, 12) for k in offsets for way in (1, -1))
+        return {mu if mu * (centre or 1) > 0 else 0.0 for mu in grid}
+
+    return {centre, *both_ways(range(1, _STEPS_EACH_WAY + 1))}, both_ways(far)
 
 
 def _walk(shares: "_Shares", outwards: Sequence[float]) -> tuple[dict[float, Estimate], str]:
@@ -110,7 +121,9 @@ class _Shares:
         lattice = self._model.lattice
         exponents = self._log_sizes + self._quark_numbers * (mu - self._model.mu.real) * lattice.nt
         factors = np.exp(exponents - exponents.max())
-        levels = self._quark_numbers / lattice.spatial_volume
+        # Counted from the leading sector, small fluctuations about saturation keep their digits.
+        leading = float(self._quark_numbers[exponents.argmax()]) / lattice.spatial_volume
+        levels = self._quark_numbers / lattice.spatial_volume - leading
         weights = factors @ self._values
         if not factors @ self._bounds < np.abs(weights).mean():
             return Estimate(), "rounding"
@@ -118,19 +131,15 @@ class _Shares:
             np.split(factors * levels @ self._values, self._chain_ends[:-1]),
             np.split(weights, self._chain_ends[:-1]),
         )
-        density = Estimate.of(fluctuations)
-        if density.value is None or density.error is None or density.tau_int is None:
+        density = Estimate.of(replace(fluctuations, value=leading + fluctuations.value))
+        if density.error is None or density.tau_int is None:
             return density, "statistics"
-        rounding = (factors * self._bounds) @ np.abs(levels - density.value) / abs(weights.mean())
+        rounding = (
+            (factors * self._bounds) @ np.abs(levels - fluctuations.value) / abs(weights.mean())
+        )
         if rounding > max(density.error / 2, _NEGLIGIBLE_ROUNDING):
             return density, "rounding"
-        samples = _effective_count(weights)
-        if density.error and mu:  # at mu = 0 the density vanishes step by step
-            spread = _effective_count(np.abs(np.concatenate(fluctuations.deltas)))
-            samples = min(samples, spread) / (2 * density.tau_int)
+        samples = effective_count(weights)
+        if mu:  # at mu = 0 the density vanishes step by step
+            samples = min(samples, fluctuations.carriers()) / (2 * density.tau_int)
         return density, None if samples >= FEWEST_SAMPLES else "statistics"
-
-
-def _effective_count(weights: Column) -> float:
-    """Kish's: how many equal weights would give a mean as good."""
-    return float(weights.sum() ** 2 / (weights @ weights))

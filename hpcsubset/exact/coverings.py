@@ -66,34 +66,37 @@ def _sum_at_flux(route: Route, flux: int, mass: float) -> Iterator[tuple[int, Sc
             yield from _normalised({baryons: Scaled(log_scale, trace)}).items()
 
 
-def _layers(route: Route, frontier: Frontier, mass: float) -> list[list[Step]]:
+def _layers(route: Route, frontier: Frontier, mass: float) -> list[Iterable[Step]]:
     """For each cross-section, its links and then the handover of its sites to the next.
 
     The staggered phases count the axis as the last direction, so that no cross-section differs
     from another. Any order of the directions gives every loop the same sign.
     """
-    inside = list(_links_inside(route, frontier))
     phases = [(-1) ** sum(position) for position in np.ndindex(route.shape)]
 
-    def layer(senses: list[int]) -> list[Step]:
-        return inside + [
-            _handover(frontier, site, [sense * phase for sense in senses], mass)
-            for site, phase in enumerate(phases)
-        ]
+    def layer(senses: list[int]) -> Iterator[Step]:
+        yield from _links_inside(route, frontier)
+        for site, phase in enumerate(phases):
+            yield _handover(frontier, site, [sense * phase for sense in senses], mass)
 
-    # A link that points the other way has the other sign.
-    return [layer([1, -1]), layer([])] if route.is_open else [layer([1])] * route.length
+    if route.is_open:  # one start state, so each operator is built, used and dropped
+        return [layer([1, -1]), layer([])]  # a link that points the other way has the other sign
+    return [list(layer([1]))] * route.length
 
 
 def _links_inside(route: Route, frontier: Frontier) -> Iterator[Step]:
     for site, position in enumerate(np.ndindex(route.shape)):
         for nu, extent in enumerate(route.shape):
             phase, stride = (-1) ** sum(position[:nu]), math.prod(route.shape[nu + 1 :])
+            ahead = np.sum(sites.link(phase), 0)
             if position[nu] < extent - 1:
-                yield {0: frontier.operator(np.sum(sites.link(phase), 0), site, site + stride)}
+                if extent > 2:
+                    yield {0: frontier.operator(ahead, site, site + stride)}
                 continue
             pair = site - (extent - 1) * stride, site
-            parts = sites.link(-phase)  # seen from its far end, which has the lower number
+            parts = np.array(sites.link(-phase))  # seen from its far end, with the lower number
+            if extent == 2:  # both links join the same two sites
+                parts = parts @ ahead
             if nu == 0 and not route.along_time:
                 windings = zip((0, -1, 1), parts, strict=True)
                 yield {winding: frontier.operator(part, *pair) for winding, part in windings}

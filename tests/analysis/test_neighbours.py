@@ -42,7 +42,7 @@ def test_the_overlap_ends_where_a_few_steps_take_over():
     # The three steps hold half of the variance once 3e-6 (2 f^2)^2 = 3000 * 3.6e-5 f^2,
     # with f = exp(12 (mu - 0.3)): at mu = 0.68.
     assert 0.55 <= nearby.overlap[1] <= 0.75
-    assert list(nearby.densities)[-1] == nearby.overlap[1]
+    assert max(nearby.densities) == nearby.overlap[1]
 
 
 def test_a_share_lost_in_rounding_is_never_blown_up():

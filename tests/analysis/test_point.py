@@ -89,6 +89,12 @@ def test_a_short_run_is_flagged():
     assert "too short" in warnings_of(*({"density": noise(6, seed=seed)} for seed in range(100)))
 
 
+def test_an_error_that_rests_on_rare_steps_is_flagged():
+    spiked = {every: (np.arange(3000) % every == 0) + 1e-4 * noise(3000) for every in (1000, 50)}
+    assert "rare steps" in warnings_of({"density": spiked[1000]})
+    assert not warnings_of({"density": spiked[50]})
+
+
 @pytest.mark.parametrize("spread", [1.0, 0.0])
 def test_chains_that_disagree_are_flagged(spread):
     chains = [{"density": shift + spread * noise(2000, seed=shift)} for shift in (0, 1)]

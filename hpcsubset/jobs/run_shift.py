@@ -24,7 +24,7 @@ MAX_UNSAVED_BYTES = 2**23  # on one leader: more brings a checkpoint forward
 _TICK = 0.25  # seconds between two looks at the signals and the bell
 _NAP = 0.01
 _PATIENCE = 10  # a shift lasts at least as long as so many checkpoints
-_FOLD_SHARE = 0.004  # of the time that may go into keeping the run file itself up to date
+_FOLD_SHARE = 0.002  # of rank 0's CPU time that may go into keeping the run file itself up to date
 _FREE_FOLD = 0.02  # seconds that a fold may always take
 _FOLD_AT_A_STOP = 2.0
 
@@ -37,7 +37,7 @@ class Site:
     driver: str
     lease: Lease
     stop: Stop
-    last_fold: float = field(default_factory=time.monotonic)
+    last_fold: float = field(default_factory=time.thread_time)
     checkpoint_seconds: float = 0.01
 
 
@@ -121,14 +121,14 @@ class Shift:
         finished = not self.ledger.unfinished()
         if not finished and self._leaders.broadcast(self._can_afford_fold()):
             self.ledger = self._journal.fold(self.ledger)
-            self._site.last_fold = time.monotonic()
+            self._site.last_fold = time.thread_time()
         self._last_checkpoint = time.monotonic()
         self._site.checkpoint_seconds = self._last_checkpoint - started
         if finished or self.reason or any(idlers):
             raise _ShiftOver
 
     def _can_afford_fold(self) -> bool:
-        earned = _FOLD_SHARE * (time.monotonic() - self._site.last_fold)
+        earned = _FOLD_SHARE * (time.thread_time() - self._site.last_fold)
         return fold_seconds(self.ledger) <= (
             _FOLD_AT_A_STOP if self.reason else max(_FREE_FOLD, earned)
         )

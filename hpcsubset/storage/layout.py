@@ -24,7 +24,7 @@ LIBRARY_FORMAT = ("v108", "v108")  # the first with checksums, and the last with
 HISTORY, SAVED_LINKS, STATE, SUMS = "history", "saved_links", "state", "sums"
 GROWING = (HISTORY, SAVED_LINKS)  # a later part continues these, and replaces the others
 
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**20
 _INDEX_ROW = np.dtype(
     [
         ("point", "<i8"),
@@ -150,7 +150,7 @@ class Checkpoint:
         return Description.from_json(self._whole("description").item().decode(), start_links)
 
     def blocks(self, key: Key, earlier: Parts) -> Iterator[Table]:
-        """A part, a few megabytes at a time. Its checksum is compared after the last."""
+        """A part, a megabyte at a time. Its checksum is compared after the last."""
         part, dataset = self.parts[key], self._datasets[key.dataset]
         length = max(1, _BLOCK_BYTES // part.row_type.itemsize)
         stop, checksum = self._firsts[key] + part.rows, crc32_before(key, earlier)

@@ -158,7 +158,7 @@ def _coupling(preset: str) -> Iterator[Point]:
     for beta in (0, 6) if preset == "quick" else (0, 2, 4, 6):
         for nt, samples in counts.items():
             model = read_model(f"{nt}x2", mu=paper.MU, beta=beta)
-            options = ChainOptions(warmup=100 if nt < 16 else 15, observables=False)
+            options = ChainOptions(warmup=100 if nt < 16 else 16, observables=False)
             yield _point(preset, model, samples, options)
             quenched = ChainOptions("phase-quenched", warmup=30, observables=False)
             yield _point(preset, replace(model, subset="none"), 4 * samples, quenched)

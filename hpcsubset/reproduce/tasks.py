@@ -1,7 +1,8 @@
 """The two kinds of work in a reproduction. Each is an ordinary job, with its own checkpoints."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from hpcsubset.jobs.dry_run import Forecast, dry_run_points
 from hpcsubset.jobs.run import Outcome, run_points
@@ -43,7 +44,11 @@ class Sampling:
         return run_points(self.points, self._job(settings), progress, note=note, stop=stop)
 
     def forecast(self, settings: Settings) -> Forecast:
-        return dry_run_points(self.points, self._job(settings))
+        job = self._job(settings)
+        if job.output.exists():
+            return dry_run_points(self.points, job)
+        with TemporaryDirectory() as empty:  # a dry run needs a folder, and must not make ours
+            return dry_run_points(self.points, replace(job, output=Path(empty, job.output.name)))
 
     def _job(self, settings: Settings) -> RunSettings:
         return RunSettings(

@@ -15,13 +15,13 @@ from scipy.optimize import Bounds, minimize
 from hpcsubset.physics.su3 import Links, reunitarise
 from hpcsubset.search.chart import ChartPoint, Reals
 from hpcsubset.search.landscape import Landscape
-from hpcsubset.search.records import Descent, Ratio
+from hpcsubset.search.records import Descent, Leg, Ratio
 
 LEG_EVALUATIONS = 200
 CORRECTIONS = 30  # the steps that L-BFGS remembers
 TOLERANCE = 1e-7  # a leg that ends by itself, with a smaller relative gain than this, is the last
 _PLATEAU = 0.99  # ratios above this are ranked by their height
-_LEAST_UNIT = 1e-290
+_LEAST_UNIT = 1e-290  # whose inverse is still a double
 
 
 class _LegOverError(Exception):
@@ -31,26 +31,32 @@ class _LegOverError(Exception):
 def descend(descent: Descent, landscape: Landscape, limit: int, count: Callable[[], None]) -> None:
     """Go on until it has converged, or has made `limit` evaluations. Calls `count` after each."""
     while (left := descent.evaluations_left(limit)) > 0:
-        _Leg(descent, landscape, min(left, LEG_EVALUATIONS), count).run()
+        leg = descent.leg = descent.leg or Leg(reunitarise(descent.best.links), descent.best.mu)
+        length = min(len(leg.tape) + left, LEG_EVALUATIONS)
+        descent.converged = _Minimisation(descent, leg, landscape, length, count).run()
+        descent.leg = None
 
 
-class _Leg:
-    """The variables are the chart's coordinates and mu / T."""
+class _Minimisation:
+    """Of one leg. The variables are the chart's coordinates and mu / T."""
 
     def __init__(
-        self, descent: Descent, landscape: Landscape, length: int, count: Callable[[], None]
+        self,
+        descent: Descent,
+        leg: Leg,
+        landscape: Landscape,
+        length: int,
+        count: Callable[[], None],
     ) -> None:
-        self._count = count
-        self._descent, self._landscape, self._length = descent, landscape, length
+        self._descent, self._leg, self._landscape = descent, leg, landscape
+        self._length, self._count = length, count
         self._nt = landscape.model.lattice.nt
-        self._origin = reunitarise(descent.best.links)
-        self._best = descent.best
         self._keys: list[tuple[float, float]] = []  # by which the evaluations are ranked
 
-    def run(self) -> None:
-        descent = self._descent
-        start = np.zeros(self._origin.size // 9 * 8 + 1)
-        start[-1] = descent.best.mu * self._nt
+    def run(self) -> bool:
+        """Whether another leg would be in vain."""
+        start = np.zeros(self._leg.links.size // 9 * 8 + 1)
+        start[-1] = self._leg.mu * self._nt
         limits = np.full((2, len(start)), [[-np.inf], [np.inf]])
         limits[:, -1] = np.multiply(self._landscape.mu_range, self._nt)
         with suppress(_LegOverError):
@@ -62,24 +68,25 @@ class _Leg:
                 bounds=Bounds(*limits),
                 options={"maxcor": CORRECTIONS, "ftol": 1e-13, "gtol": 0.0},
             )
-        (_, first), lowest = self._keys[0], min(height for _, height in self._keys)
-        has_gained = lowest < first - TOLERANCE * abs(first)
-        would_repeat = self._best is descent.best and self._length == LEG_EVALUATIONS
-        descent.converged = would_repeat or (len(self._keys) < self._length and not has_gained)
-        descent.best = self._best
-        descent.evaluations += len(self._keys)
-        descent.tape = []
+        keys = self._keys
+        would_recur = min(keys) == keys[0]
+        if len(keys) == self._length:
+            return would_recur and self._length == LEG_EVALUATIONS
+        (_, first), lowest = keys[0], min(height for _, height in keys)
+        return would_recur or not lowest < first - TOLERANCE * abs(first)
 
     def _evaluate(self, variables: Reals) -> tuple[float, Reals]:
         """arsinh of the height over the leg's first: linear through zero, at any scale."""
-        tape, place = self._descent.tape, len(self._keys)
+        tape, place = self._leg.tape, len(self._keys)
         if place == self._length:
             raise _LegOverError
-        point = ChartPoint(self._origin, variables[:-1])
+        point = ChartPoint(self._leg.links, variables[:-1])
         mu = float(np.clip(variables[-1] / self._nt, *self._landscape.mu_range))
         if place == len(tape):
             ratio, height, force, dheight_dmu = self._landscape.slope(point.links, mu)
             tape.append(np.hstack([height, ratio, point.gradient(force), dheight_dmu / self._nt]))
+            self._descent.evaluations += 1
+            self._count()
         height, value, rounding = tape[place][:3].tolist()
         self._consider(point.links, mu, Ratio(value, rounding), height)
         if not np.isfinite(tape[place]).all():
@@ -90,6 +97,5 @@ class _Leg:
     def _consider(self, links: Links, mu: float, ratio: Ratio, height: float) -> None:
         key = (min(ratio.ceiling, _PLATEAU), height)
         if self._keys and key < min(self._keys):
-            self._best = self._best._replace(links=links, mu=mu, ratio=ratio)
+            self._descent.best = self._descent.best._replace(links=links, mu=mu, ratio=ratio)
         self._keys.append(key)
-        self._count()

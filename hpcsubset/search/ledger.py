@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
-from hpcsubset.search.chart import Reals
-from hpcsubset.search.records import Candidate, Check, Descent, Ratio
+from hpcsubset.search.records import Candidate, Check, Descent, Leg, Ratio
 from hpcsubset.storage.atomic import replacing
 
 CHECKPOINT = "checkpoint.npz"
@@ -50,7 +49,10 @@ class Ledger:
             "format": _FORMAT,
             "parameters": parameters,
             "candidates": [(each.number, each.mu, each.ratio) for each in candidates],
-            "descents": [(each.first_ratio, each.evaluations, each.converged) for each in descents],
+            "descents": [
+                (each.first_ratio, each.evaluations, each.converged, bool(each.leg))
+                for each in descents
+            ],
             "check": self.check,
         }
         arrays: dict[str, Any] = {
@@ -58,7 +60,9 @@ class Ledger:
             "draws": [(number, *ratio) for number, ratio in sorted(self.draws.items())],
             "links": [each.links for each in candidates],
         }
-        arrays |= {f"tape{each.best.number}": each.tape for each in descents if each.tape}
+        for descent in descents:
+            if leg := descent.leg:
+                arrays |= {f"{name}{descent.best.number}": part for name, part in vars(leg).items()}
         with replacing(folder / CHECKPOINT) as temporary:
             np.savez(temporary, **arrays)
 
@@ -91,9 +95,14 @@ class Ledger:
         ledger = cls({int(number): Ratio(*rest) for number, *rest in arrays["draws"].tolist()})
         if ledger.draws:
             ledger.worst_draw = candidates.pop()
-        for best, (first, count, converged) in zip(candidates, header["descents"], strict=True):
-            tape: list[Reals] = list(arrays.get(f"tape{best.number}", ()))
-            ledger.descents[best.number] = Descent(best, first, count, converged, tape)
+        for best, (first, count, converged, in_leg) in zip(
+            candidates, header["descents"], strict=True
+        ):
+            n = best.number
+            descent = ledger.descents[n] = Descent(best, first, count, converged)
+            if in_leg:
+                tape = list(arrays[f"tape{n}"])
+                descent.leg = Leg(arrays[f"links{n}"], float(arrays[f"mu{n}"]), tape)
         if header["check"]:
             method, ratio = header["check"]
             ledger.check = Check(method, Ratio(*ratio))

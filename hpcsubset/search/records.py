@@ -40,14 +40,23 @@ class Candidate(NamedTuple):
 
 
 @dataclass
+class Leg:
+    """One call of the minimiser that has not ended: where it began, and its evaluations."""
+
+    links: Links
+    mu: float
+    tape: list[Reals] = field(default_factory=list)
+
+
+@dataclass
 class Descent:
     """The minimisation from one start, which goes in legs."""
 
-    best: Candidate  # where the present leg began
+    best: Candidate
     first_ratio: float
-    evaluations: int = 0  # in the finished legs
+    evaluations: int = 0
     converged: bool = False
-    tape: list[Reals] = field(default_factory=list)  # the evaluations of the present leg
+    leg: Leg | None = None
 
     def evaluations_left(self, limit: int) -> int:
         return 0 if self.converged else limit - self.evaluations

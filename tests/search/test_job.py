@@ -56,6 +56,21 @@ def test_the_known_negative_weights_are_found_and_confirmed(tmp_path, case, seed
     assert result.ratio < min(start.first_ratio for start in result.starts)
 
 
+def test_a_long_strip_is_checked_in_extended_precision(tmp_path):
+    model = read_model("18x2", beta=5)
+    result = run_search(SearchSettings(model, tmp_path, 1, fields=0, starts=1, evaluations=8))
+    assert (result.denominator, result.verdict) == ("canonical", "negative")
+    assert result.ledger.check.method == "extended precision"
+
+
+def test_a_start_leaves_the_plateau_of_the_strips_ratio(tmp_path):
+    model = read_model("4x2")
+    settings = SearchSettings(model, tmp_path, 1, 0, starts=3, evaluations=25, engine="strip")
+    for start in run_search(settings).starts:
+        assert start.first_ratio == pytest.approx(1)
+        assert 0 < start.best.ratio.value < 0.5
+
+
 def test_the_saved_field_has_the_reported_ratio_by_brute_force(small):
     result = run_search(small)
     means = brute_force.means(result.model, np.load(result.field))
@@ -96,6 +111,7 @@ def test_random_fields_alone_are_a_search(tmp_path):
 
 def test_a_search_stopped_every_few_evaluations_repeats_none_and_ends_the_same(small, monkeypatch):
     monkeypatch.setattr(descent, "LEG_EVALUATIONS", 5)
+    small = replace(small, fields=0)
     unbroken = run_search(replace(small, output=small.output.with_name("unbroken")))
     slope, calls = MemberLandscape.slope, []
 
@@ -110,6 +126,8 @@ def test_a_search_stopped_every_few_evaluations_repeats_none_and_ends_the_same(s
     reasons = []
     while not (result := run_search(replace(small, resume=True))).finished:
         reasons.append(result.reason)
+        assert result.ratio == min(slope.ratio.value for slope in calls)
+        assert sum(start.evaluations for start in result.starts) == len(calls)
     assert len(reasons) >= 7
     assert set(reasons) == {"SIGUSR1"}
     assert len(calls) == small.starts * small.evaluations

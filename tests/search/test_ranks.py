@@ -18,6 +18,10 @@ from hpcsubset.search import gradient
 gradient.MAX_DEPTH = 2
 sys.exit(main())
 """
+ENDLESS = """
+from hpcsubset.search.records import Descent
+Descent.evaluations_left = lambda self, limit: limit
+"""
 SEARCH = ("search", "--lattice", "4x2", "--flavours", 2, "--seed", 3, "--fields", 5, "--json")
 
 
@@ -45,11 +49,8 @@ def has_begun(folder, start):
 
 
 def test_a_signal_to_a_rank_that_only_serves_stops_the_search(tmp_path):
-    flags = ("--starts", 1, "--evaluations", 10**6, "--checkpoint-every", 0)
-    endless = SHARING.replace(
-        "sys.exit", "import hpcsubset.search.descent as d; d.TOLERANCE = -1\nsys.exit"
-    )
-    with started(*SEARCH, *flags, ranks=2, code=endless, cwd=tmp_path) as job:
+    flags = ("--starts", 1, "--checkpoint-every", 0)
+    with started(*SEARCH, *flags, ranks=2, code=ENDLESS + SHARING, cwd=tmp_path) as job:
         wait_for(lambda: has_begun(tmp_path, 0), job)
         os.kill(pid_of_rank(job, 1), signal.SIGUSR1)
         stopped = finish(job)

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from hpcsubset.engines.choice import ENGINES
-from hpcsubset.engines.strip.engine import _sums_of
+from hpcsubset.engines.strip.engine import sums_of
 from hpcsubset.engines.strip.extended import extended_canonical
 from hpcsubset.engines.sums import Sums
 from hpcsubset.physics.model import Model
@@ -43,7 +43,7 @@ def check(candidate: Candidate, landscape: Landscape) -> Check:
             engine = ENGINES[method](model, landscape.isa)
             ratio = ratio_of(landscape.crew.sum(engine, candidate.links))
         elif landscape.settings.engine == "strip":
-            ratio = ratio_of(_sums_of(model, extended_canonical(model, candidate.links)))
+            ratio = ratio_of(sums_of(model, extended_canonical(model, candidate.links)))
         else:
             sigma = extended_sigma(model, candidate.links, log_denominator, landscape.crew.pause)
             ratio = Ratio(sigma.real, candidate.ratio.rounding / GAIN)

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcsubset.engines.choice import ENGINES, make_engine
 from hpcsubset.engines.strip import StripEngine
-from hpcsubset.engines.strip.engine import _sums_of
+from hpcsubset.engines.strip.engine import sums_of
 from hpcsubset.engines.strip.gradient import canonical_gradient
 from hpcsubset.engines.strip.traces import fugacities
 from hpcsubset.engines.sums import Canonical, Sums
@@ -130,7 +130,7 @@ class _Terms:
     """What follows from the canonical terms t of one field at one mu."""
 
     def __init__(self, model: Model, weights: Canonical) -> None:
-        sums, (_, factors) = _sums_of(model, weights), fugacities(model, weights)
+        sums, (_, factors) = sums_of(model, weights), fugacities(model, weights)
         terms, is_odd = factors * weights.values, weights.quark_numbers % 2 == 1
         self.ratio, self.log_denominator = _over(sums, float(abs(terms).sum()))
         self.height, self.dheight_dweights = math.nan, np.zeros_like(terms)

@@ -58,7 +58,7 @@ class StripEngine(Engine):
 
     def _item(self, item: int) -> Rows:
         if item == 0:
-            parts = [_sums_of(self.model, self._weights(self._field))]
+            parts = [sums_of(self.model, self._weights(self._field))]
         elif not self._observables:
             parts = []
         elif item == 1:
@@ -95,8 +95,8 @@ class StripEngine(Engine):
         bundle = sectors.polyakov_bundle(self._massive, self._coupled, site)
         weights = traces(self.model, self.isa, bundle, self._field)
         values = weights.values * polyakov_loops(self._field.links)[site] / 2
-        loop = _sums_of(self.model, weights._replace(values=values))
-        anti = _sums_of(
+        loop = sums_of(self.model, weights._replace(values=values))
+        anti = sums_of(
             self.model, weights._replace(quark_numbers=-weights.quark_numbers, values=values.conj())
         )
         return [
@@ -106,10 +106,10 @@ class StripEngine(Engine):
 
     def _traced(self, bundle: Bundle, field: tables.Field) -> Sums:
         weights = traces(self.model, self.isa, bundle, field)
-        return _sums_of(self.model, with_conjugates(weights))
+        return sums_of(self.model, with_conjugates(weights))
 
 
-def _sums_of(model: Model, weights: Canonical) -> Sums:
+def sums_of(model: Model, weights: Canonical) -> Sums:
     """sigma, its rounding and its derivative by mu, from the canonical weights."""
     log_scale, factors = fugacities(model, weights)
     terms, slopes = weights.values * factors, weights.quark_numbers * model.lattice.nt

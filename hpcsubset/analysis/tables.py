@@ -29,7 +29,11 @@ def heading(point: PointAnalysis) -> str:
 
 def as_csv(points: Sequence[PointAnalysis]) -> str:
     """A row for each point. The columns never change, and what is unknown is left empty."""
-    rows = [_csv_row(point) for point in points]
+    return csv_text([_csv_row(point) for point in points])
+
+
+def csv_text(rows: Sequence[dict[str, object]]) -> str:
+    """With the keys of the first row as its header."""
     text = io.StringIO()
     writer = csv.DictWriter(text, rows[0], lineterminator="\n")
     writer.writeheader()
@@ -56,7 +60,7 @@ def _paragraph(point: PointAnalysis) -> Iterator[str]:
         yield _line("observable", "value", "tau_int", "exact", "pull")
         for name, estimate in point.observables.items():
             if name == "sign" and point.sign_lower_bound is not None:
-                bound = f"above {_floored(point.sign_lower_bound)} at {CONFIDENCE:.0%} confidence"
+                bound = f"above {floored(point.sign_lower_bound)} at {CONFIDENCE:.0%} confidence"
                 yield f"{_line(name, '1'):<38}{bound}"
             else:
                 yield _estimate_line(name, estimate)
@@ -75,7 +79,7 @@ def _counts(point: PointAnalysis) -> Iterator[str]:
         yield f"passages {point.passages}"
 
 
-def _floored(bound: float) -> str:
+def floored(bound: float) -> str:
     """With two digits of its distance from 1, which rounding must not turn into 0."""
     decimals = 1 - int(f"{1 - bound:e}".partition("e")[2])
     return f"{bound * 10**decimals // 1 / 10**decimals:.{decimals}f}"

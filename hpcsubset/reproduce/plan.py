@@ -29,13 +29,13 @@ _DEAR_ENTRIES = {
 
 # The model, the starts and the evaluations from each. The last four lie outside the conjecture.
 _SEARCHES = {
-    "4x2": (read_model("4x2"), 24, 400),
-    "6x2": (read_model("6x2"), 12, 400),
-    "8x2": (read_model("8x2"), 6, 300),
-    "16x2": (read_model("16x2"), 4, 200),
-    "64x2": (read_model("64x2"), 2, 100),
-    "4x4": (read_model("4x4"), 2, 100),
-    "4x2x2": (read_model("4x2x2"), 2, 100),
+    "4x2": (read_model("4x2"), 20, 300),
+    "6x2": (read_model("6x2"), 8, 300),
+    "8x2": (read_model("8x2"), 4, 200),
+    "16x2": (read_model("16x2"), 2, 100),
+    "64x2": (read_model("64x2"), 2, 50),
+    "4x4": (read_model("4x4"), 2, 75),
+    "4x2x2": (read_model("4x2x2"), 4, 75),
     "4x2-periodic": (read_model("4x2", boundary="periodic"), 4, 100),
     "6x2-tslice": (read_model("6x2", subset="tslice"), 4, 100),
     "6x2-beta5": (read_model("6x2", beta=5), 8, 100),

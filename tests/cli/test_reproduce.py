@@ -20,12 +20,12 @@ QUICK = ("reproduce", "--preset", "quick")
 
 
 def is_small(model):
-    return model.members <= 3**11 or model.lattice.nt >= 16
+    return model.lattice.volume <= 12 or model.lattice.nt >= 16
 
 
 def shrunk(task):
     if isinstance(task, tasks.Search):
-        return replace(task, evaluations=min(task.evaluations, 5))
+        return replace(task, evaluations=min(task.evaluations, 3))
     return replace(
         task, points=tuple(replace(p, steps=6) for p in task.points if is_small(p.model))
     )

@@ -7,6 +7,7 @@ import pytest
 
 from hpcsubset.analysis.point import analyze_point
 from hpcsubset.jobs.model_input import read_model
+from hpcsubset.reproduce import counterexample
 from hpcsubset.reproduce.paper import Printed
 from hpcsubset.reproduce.report import conjecture
 from hpcsubset.reproduce.report.factors import Factor
@@ -52,16 +53,24 @@ def test_a_verdict_names_each_entry_past_four_errors():
     assert text.endswith("These do not: b (-4.2), d (+7.0).")
 
 
+def test_the_known_counterexample_has_its_exact_weight():
+    canonical = [10873204, 5369114, -68120, -631, 1]  # from tests/search/test_counterexample.py
+    exact = sum(canonical[abs(b)] * math.exp(12 * b * 0.36) for b in range(-4, 5))
+    sums = counterexample.weigh()
+    assert exact < 0
+    assert sums.sigma * math.exp(sums.log_scale) == pytest.approx(exact, rel=1e-9)
+
+
 @pytest.mark.parametrize(
     ("physics", "verdict", "said"),
     [
-        ({}, "positive", "No counterexample was found on 2 lattices, which proves nothing"),
+        ({}, "positive", "on 2 lattices met no negative weight"),
         ({}, "negative", "a confirmed counterexample"),
         ({}, "not confirmed", "could not be confirmed"),
-        ({"flavours": 2}, "negative", "No counterexample"),
-        ({"beta": 5}, "negative", "No counterexample"),
-        ({"subset": "tslice"}, "negative", "No counterexample"),
-        ({"boundary": "periodic"}, "negative", "No counterexample"),
+        ({"flavours": 2}, "negative", "met no negative weight"),
+        ({"beta": 5}, "negative", "met no negative weight"),
+        ({"subset": "tslice"}, "negative", "met no negative weight"),
+        ({"boundary": "periodic"}, "negative", "met no negative weight"),
     ],
 )
 def test_only_a_confirmed_negative_inside_the_conjecture_is_a_counterexample(

@@ -1,8 +1,10 @@
 """The smallest ratio that the search for negative weights found on each lattice."""
 
+import math
 from pathlib import Path
 
 from hpcsubset.physics.model import Model
+from hpcsubset.reproduce import counterexample
 from hpcsubset.reproduce.report.findings import Findings
 from hpcsubset.reproduce.report.section import DataRow, Section, markdown_table
 from hpcsubset.reproduce.tasks import RUNS
@@ -22,6 +24,9 @@ def section(findings: Findings, figures: Path) -> Section:
         "canonical terms (canonical). A search proves nothing: it sees a few local minima, and "
         "there may be lower ones.",
         markdown_table(_HEADER, map(_line, inside.values())),
+        "The conjecture is false on 4x2x2, where a short search can miss the negative fields. On "
+        "massless Nt x 2 the weight is never negative, so a ratio there shows only how far the "
+        "minimiser came. The manual's docs/search.md has the field and the proof.",
         "Outside the conjecture negative weights are known to exist, so these searches test the "
         "method. A weight counts as negative only once a second computation has confirmed it.",
         markdown_table(_HEADER, map(_line, controls.values())),
@@ -29,8 +34,8 @@ def section(findings: Findings, figures: Path) -> Section:
     ]
     found = sum(each.verdict == "negative" for each in controls.values())
     verdict = (
-        f"{_verdict(inside)} Outside the conjecture, {found} of {len(controls)} searches found "
-        "the negative weights that are known to exist."
+        f"{_known_field()} {_verdict(inside)} A search that finds nothing proves nothing. Outside "
+        f"the conjecture, {found} of {len(controls)} searches found a negative weight."
     )
     rows = [_columns(result) for result in results.values()]
     return Section(
@@ -60,8 +65,17 @@ def _verdict(inside: dict[str, SearchResult]) -> str:
         for name, each in inside.items()
         if each.verdict != "positive"
     ]
-    none_found = f"No counterexample was found on {len(inside)} lattices, which proves nothing."
+    none_found = f"The searches on {len(inside)} lattices met no negative weight."
     return " ".join(sentences) or none_found
+
+
+def _known_field() -> str:
+    model, sums = counterexample.MODEL, counterexample.weigh()
+    return (
+        f"The known counterexample on {model.lattice}, weighed here at mu = {model.mu}, has "
+        f"Re sigma = {sums.sigma.real * math.exp(sums.log_scale):.5g} and the ratio "
+        f"{sums.sigma.real / sums.abs_mean:.3g}."
+    )
 
 
 def _line(result: SearchResult) -> tuple[object, ...]:

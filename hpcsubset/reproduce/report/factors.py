@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.point import CONFIDENCE, PointAnalysis
+from hpcsubset.analysis.tables import floored
 from hpcsubset.reproduce.paper import Printed
 from hpcsubset.reproduce.report.section import DataRow, point_columns
 
@@ -39,10 +40,8 @@ class Factor:
         return (value - self.printed.value) / math.hypot(error, self.printed.error)
 
     def __str__(self) -> str:
-        if (bound := self.point.sign_lower_bound) is None:
-            return str(self.estimate)
-        decimals = 1 - math.floor(math.log10(1 - bound))
-        return f"1 (> {math.floor(bound * 10**decimals) / 10**decimals:.{decimals}f})"
+        bound = self.point.sign_lower_bound
+        return str(self.estimate) if bound is None else f"1 (> {floored(bound)})"
 
     def columns(self) -> DataRow:
         row = point_columns(self.point) | {

@@ -1,13 +1,12 @@
 """Write the data files, the figures and report.md."""
 
-import csv
-import io
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from hpcsubset.analysis.tables import csv_text
 from hpcsubset.parallel.world import world
 from hpcsubset.reproduce import paper, plan
 from hpcsubset.reproduce.folder import REPORT, RESULTS, Logbook, writing
@@ -21,7 +20,7 @@ from hpcsubset.reproduce.report import (
     table,
 )
 from hpcsubset.reproduce.report.findings import Findings
-from hpcsubset.reproduce.report.section import DataRow, Section, markdown_table
+from hpcsubset.reproduce.report.section import Section, markdown_table
 from hpcsubset.search.result import SearchResult
 from hpcsubset.storage.atomic import write_atomically
 from hpcsubset.version import VERSION
@@ -63,19 +62,11 @@ def write(
             (output / "data").mkdir(exist_ok=True)
             write_atomically(output / RESULTS, json.dumps(results, indent=1, allow_nan=False))
             for name, rows in data.items():
-                write_atomically(output / "data" / f"{name}.csv", _as_csv(rows))
+                write_atomically(output / "data" / f"{name}.csv", csv_text(rows))
             write_atomically(output / REPORT, "\n\n".join(_report(logbook, parts, sections)) + "\n")
 
     ranks.on_root(save)
     return results
-
-
-def _as_csv(rows: list[DataRow]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, rows[0], lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue()
 
 
 def _report(logbook: Logbook, parts: Sequence[str], sections: list[Section]) -> Iterator[str]:

@@ -70,11 +70,11 @@ class Spectrum:
         model, modes = self._model, 3 * self._model.lattice.spatial_volume
         log_z = abs(x) + 1j * (circles.angles(model.flavours * modes) + np.pi * model.periodic)
         inverse_w = np.exp(-(log_z + 1j * np.pi) / self._runs)
-        log_det = self._log_characteristic(inverse_w)
+        log_det, partial_sums = self._log_characteristic(inverse_w)
         peak = int(log_det.real.argmax())
         # A change E of C changes log det(w - C) by tr(E / (w - C)).
         error = _BACKWARD_ERROR * self._growth * self._resolvent_norm(inverse_w[peak])
-        error += sys.float_info.epsilon * (2 * abs(log_det[peak]) + 32 * len(self._eigenvalues))
+        error += sys.float_info.epsilon * (2 * partial_sums[peak] + 32 * len(self._eigenvalues))
         action_error = 4 * sys.float_info.epsilon * abs(model.beta) * model.lattice.plaquette_count
         logs = model.flavours * (log_det + self._log_det_links + modes * log_z) - self._action
         values = np.exp(logs - logs[peak].real)
@@ -82,14 +82,15 @@ class Spectrum:
             abs(x), logs[peak].real, values, model.flavours * error + action_error
         )
 
-    def _log_characteristic(self, inverse_w: Matrix) -> Matrix:
-        """log det(1 - C / w) at each w."""
-        total = np.zeros_like(inverse_w)
+    def _log_characteristic(self, inverse_w: Matrix) -> tuple[Matrix, NDArray[np.float64]]:
+        """log det(1 - C / w) at each w, and the sum of its partial sums, each of which rounds."""
+        total, partial_sums = np.zeros_like(inverse_w), np.zeros(len(inverse_w))
         for first in range(0, len(self._eigenvalues), _FACTORS_A_LOGARITHM):
             some = self._eigenvalues[first : first + _FACTORS_A_LOGARITHM, None]
             product = (1 - some * inverse_w).prod(axis=0)
             total += np.log(np.where(product == 0, sys.float_info.min, product))
-        return total
+            partial_sums += np.abs(total)
+        return total, partial_sums
 
     def _resolvent_norm(self, inverse_w: complex) -> float:
         """An estimate of the Frobenius norm of 1 / (w - C)."""

@@ -20,6 +20,7 @@ _STYLE: dict[str, Any] = {
     "axes.linewidth": 0.6,
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.titlesize": 9,
+    "axes.formatter.limits": (-4, 6),
     "axes.formatter.use_mathtext": True,
     "errorbar.capsize": 1.5,
     "font.family": "STIXGeneral",

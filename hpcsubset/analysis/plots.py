@@ -102,7 +102,8 @@ def _distribution(record: PointRecord, stem: Path) -> None:
     if not len(ratios):
         return
     low, high = min(0.0, ratios.min()), max(0.0, ratios.max())
-    width = (high - low or 1.0) / np.clip(round(2.5 * len(ratios) ** (1 / 3)), 10, 80)
+    bins = np.clip(2 * len(ratios) ** (1 / 3), 5, 80)
+    width = max(np.ptp(ratios) / bins, (high - low or 1.0) / 150)
     edges = width * np.arange(math.floor(low / width), math.floor(high / width) + 2)  # one is 0
     with figure(stem) as canvas:
         axes = canvas.subplots()
@@ -144,8 +145,7 @@ def _against_mu(scan: Sequence[Point], stem: Path, exact: str) -> None:
             _measured(axes, results, name)
             axes.set(xlabel=r"$\mu$", xlim=(grid[0], grid[-1]))
             axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-            entries = len(axes.get_legend_handles_labels()[1])
-            if entries > 1 and (place == 1 or name == "polyakov"):
+            if place == 1 and len(axes.get_legend_handles_labels()[1]) > 1:
                 axes.legend(handlelength=1.2)
         canvas.suptitle(title(scan[0][0], with_mu=False), wrap=True)
 
@@ -171,6 +171,9 @@ def _measured(axes: Axes, results: Sequence[PointAnalysis], name: str) -> None:
         _points(axes, scan(name), SYMBOLS[name], "o", COLOURS[0])
         _points(axes, scan("anti_polyakov"), SYMBOLS["anti_polyakov"], "s", COLOURS[1])
         axes.set_ylabel("Polyakov loop")
+        low, high = axes.get_ylim()
+        axes.set_ylim(top=high + 0.25 * (high - low))  # or the legend would pass for data
+        axes.legend(loc="upper center", ncols=2, columnspacing=0.5, handletextpad=0, frameon=True)
     else:
         _points(axes, scan(name), "measured", "o", COLOURS[0])
         axes.set_ylabel(SYMBOLS[name])

@@ -47,8 +47,8 @@ class Subset {
     }
 
     // An item is eight subtrees on any instruction set. Past 2^16 items, which balance thousands
-    // of ranks, it grows to spare messages, but not beyond about a second.
-    int64_t item_size() const { return 8 * std::clamp<int64_t>(subtrees() / (8 << 16), 1, 16); }
+    // of ranks, it grows to spare messages, but stays a small part of a round.
+    int64_t item_size() const { return 8 * std::clamp<int64_t>(subtrees() / (8 << 16), 1, 4); }
 
     template <class Action>
     void visit(Action action) {

@@ -130,8 +130,8 @@ class Walk {
         Sums sums{};
         for (int r = 0; r < site.choices[AHEAD]; r++)
             for (int k = 0; k < site.choices[BEHIND]; k++) {
-                const int c =
-                    r == 1 ? site.choices[BEHIND] - 1 - k : k;  // one link turns at a time
+                // Back and forth, so that one link turns at a time.
+                const int c = r == 1 ? site.choices[BEHIND] - 1 - k : k;
                 const Matrices child = r || c ? fixed : g;
                 const auto pivot =
                     r || c ? node.fix(r, c, fixed.data()) : Pivot<Entry>{Entry::one(), {}};

@@ -39,7 +39,7 @@ def analyze(
     paths = [values.path("a run file", name) for name in names]
     effort = values.word("exact", exact, EFFORTS)
     wanted = None if mu is None else _neighbouring_mu(mu)
-    folder = None if plot is None else _plot_folder(plot)
+    folder = None if plot is None else plot_folder(plot)
     target = None if pyerrors is None else _pyerrors_file(pyerrors)
 
     runs = [(path, read_run(path)) for path in paths]
@@ -51,11 +51,11 @@ def analyze(
         for record, result in zip(records, results, strict=True)
     ]
     if target:
-        with _writing(target):
+        with writing(target):
             export.write_pyerrors(records, target)
     if folder:
         plots = importlib.import_module("hpcsubset.analysis.plots")  # it loads matplotlib
-        with _writing(folder):
+        with writing(folder):
             plots.draw_all(list(zip(records, results, strict=True)), folder, effort)
     return results
 
@@ -79,7 +79,7 @@ def _neighbouring_mu(typed: object) -> tuple[float, ...]:
     return wanted
 
 
-def _plot_folder(typed: object) -> Path:
+def plot_folder(typed: object) -> Path:
     folder = values.path("plot", typed)
     _check_folder(folder, "plot")
     return folder
@@ -103,7 +103,7 @@ def _check_folder(folder: Path, name: str) -> None:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -95,7 +95,7 @@ class Leader:
     def __init__(self, group: Communicator) -> None:
         self._group = group
         self._recipe: _Recipe | None = None  # of the engine that the others hold
-        self._paces: WeakKeyDictionary[Engine, dict[bool, _Pace]] = WeakKeyDictionary()
+        self._paces: WeakKeyDictionary[Engine, dict[bool, Pace]] = WeakKeyDictionary()
 
     def sum(
         self,
@@ -117,7 +117,7 @@ class Leader:
         self, engine: Engine, links: Links, observables: bool, total: Rows, first: int = 0
     ) -> Iterator[int]:
         """Fold the items from `first` on into `total`, and yield the count after each round."""
-        pace = self._paces.setdefault(engine, {}).setdefault(observables, _Pace())
+        pace = self._paces.setdefault(engine, {}).setdefault(observables, Pace())
         shared = self._group.size > 1 and pace.is_worth_sharing(engine.items - first)
         ranks = self._group.size if shared else 1
         loaded = False
@@ -189,7 +189,7 @@ def _broadcast(group: Communicator, array: np.ndarray) -> None:
     wait_until(group.mpi.Ibcast(array).Test)
 
 
-class _Pace:
+class Pace:
     """The measured cost of one engine's items, which sets the length of the next round."""
 
     def __init__(self) -> None:

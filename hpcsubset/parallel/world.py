@@ -37,11 +37,14 @@ def wait_until(ready: Callable[[], bool]) -> None:
     """
     start = time.monotonic()
     while not ready():
-        waited = time.monotonic() - start
-        if waited < _SPIN_SECONDS:
-            os.sched_yield()
+        if nap := nap_seconds(time.monotonic() - start):
+            time.sleep(nap)
         else:
-            time.sleep(min(_NAP_SHARE * waited, _LONGEST_NAP))
+            os.sched_yield()
+
+
+def nap_seconds(waited: float) -> float:
+    return 0.0 if waited < _SPIN_SECONDS else min(_NAP_SHARE * waited, _LONGEST_NAP)
 
 
 class Communicator:

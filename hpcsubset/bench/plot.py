@@ -1,0 +1,91 @@
+"""The benchmark's figure. Loads matplotlib."""
+
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator, ScalarFormatter
+
+from hpcsubset.analysis.figures import COLOURS, COLUMN_WIDTH, MARKERS, figure
+from hpcsubset.bench.suite import Results
+from hpcsubset.bench.tables import engine_label
+
+
+def draw(results: Results, stem: Path) -> None:
+    """A panel for each part that has one and was measured."""
+    found = [
+        (_members, results.member_times),
+        (_strip, results.strip),
+        (_scaling, results.scaling or results.forecasts),
+        (_proposals, results.proposals),
+    ]
+    panels = [panel for panel, data in found if data]
+    if not panels:
+        return
+    columns, rows = min(2, len(panels)), (len(panels) + 1) // 2
+    with figure(stem, COLUMN_WIDTH * columns, 2.7 * rows) as canvas:
+        for place, panel in enumerate(panels, 1):
+            panel(canvas.add_subplot(rows, columns, place), results)
+
+
+def _members(axes: Axes, results: Results) -> None:
+    times = [time for time in results.member_times if not time.beta]
+    for number, label in enumerate(dict.fromkeys(map(engine_label, times))):
+        for massive in (False, True):
+            own = [t for t in times if engine_label(t) == label and bool(t.mass) == massive]
+            axes.plot(
+                [time.lattice for time in own],
+                [time.ns_per_member for time in own],
+                MARKERS[number] + (":" if massive else "-"),
+                color=COLOURS[number],
+                markerfacecolor="white" if massive else COLOURS[number],
+                label=None if massive else label,
+            )
+    axes.set(yscale="log", ylabel="ns a member", title="One core; open symbols: $m > 0$")
+    axes.set_ylim(top=30 * max(time.ns_per_member for time in times))
+    axes.legend(ncols=3, loc="upper left", columnspacing=0.8, handlelength=1.2)
+
+
+def _strip(axes: Axes, results: Results) -> None:
+    for number, (mass, beta) in enumerate(dict.fromkeys((t.mass, t.beta) for t in results.strip)):
+        own = [time for time in results.strip if (time.mass, time.beta) == (mass, beta)]
+        axes.loglog(
+            [time.nt for time in own],
+            [1e3 * time.seconds for time in own],
+            MARKERS[number] + "-",
+            label=rf"$m = {mass:g}$, $\beta = {beta:g}$",
+        )
+    axes.set(xlabel="$N_t$", ylabel="ms a weight", title=r"The strip engine on $N_t \times 2$")
+    _plain_ticks(axes, {time.nt for time in results.strip})
+    axes.legend()
+
+
+def _scaling(axes: Axes, results: Results) -> None:
+    curves: dict[tuple[str, str], dict[int, float]] = {}
+    for s in results.scaling:
+        curves.setdefault((f"{s.lattice} {s.work}", "o-"), {})[s.ranks] = s.speedup / s.ranks
+    for f in results.forecasts:
+        if f.observables:
+            curves.setdefault((f"{f.lattice} step, model", "--"), {})[f.ranks] = f.efficiency
+    for (label, style), curve in curves.items():
+        axes.semilogx(list(curve), list(curve.values()), style, label=label)
+    axes.set(xlabel="ranks", ylabel="efficiency", ylim=(0, 1.1), title="Scaling")
+    _plain_ticks(axes, {ranks for curve in curves.values() for ranks in curve})
+    axes.legend(loc="lower left")
+
+
+def _proposals(axes: Axes, results: Results) -> None:
+    rates = results.proposals
+    axes.barh(
+        [f"{rate.proposal}, {rate.updates or 'tuned'}" for rate in rates],
+        [rate.samples_per_second for rate in rates],
+        xerr=[rate.samples_per_second * rate.tau_error / rate.tau_int for rate in rates],
+    )
+    axes.invert_yaxis()
+    axes.set(xlabel="independent samples a second", title="Proposal and link updates, 4x2x2")
+    axes.set_xlim(left=0)
+
+
+def _plain_ticks(axes: Axes, places: set[int]) -> None:
+    axes.set_xticks(sorted(places))
+    axes.xaxis.set_major_formatter(ScalarFormatter())
+    axes.xaxis.set_minor_locator(NullLocator())

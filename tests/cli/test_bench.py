@@ -1,0 +1,50 @@
+"""What `hpcsubset bench` reports. No test here looks at a speed."""
+
+import json
+
+import pytest
+
+from hpcsubset.bench import suite
+from hpcsubset.cli.main import main
+
+
+@pytest.fixture
+def small(monkeypatch, tmp_path):
+    """The whole suite, with 4x2 in the place of every larger lattice."""
+    model = suite._model
+    monkeypatch.setattr(suite, "MEMBER_LATTICES", ("4x2",))
+    monkeypatch.setattr(suite, "STRIP_LENGTHS", (2, 4))
+    monkeypatch.setattr(
+        suite, "_model", lambda name, *a, **k: model("2x2" if name == "2x2" else "4x2", *a, **k)
+    )
+    monkeypatch.chdir(tmp_path)
+
+
+def test_one_run_gives_the_tables_the_json_and_the_plot(small, tmp_path, capsys):
+    assert main(["bench", "--effort", "0.001", "--plot", "out"]) == 0
+    text = capsys.readouterr().out
+    for words in ("Nanoseconds a member", "peak", "strip", "memory", "MODEL", "samples a second"):
+        assert words in text
+    assert all(json.loads((tmp_path / "out/bench.json").read_text()).values())
+    written = {path.name for path in tmp_path.rglob("*")}
+    assert written == {"out", "bench.json", "bench.png", "bench.pdf"}
+
+
+def test_only_the_parts_asked_for_are_measured(small, capsys):
+    assert main(["bench", "--parts", "Peak,strip", "--effort", "0.001", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert {key for key, value in found.items() if value} == {"machine", "peak", "strip"}
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--parts", "stirp"], "strip"),
+        (["--effort", "0"], "effort"),
+        (["--plot", __file__], "file"),
+    ],
+)
+def test_bad_input_is_refused_before_any_measuring(flags, cause, capsys):
+    assert main(["bench", *flags]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line

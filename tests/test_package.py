@@ -1,0 +1,86 @@
+"""The public names, the direction of the imports, and the Python examples in the docs."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import hpcsubset
+
+from support.launch import launch
+
+ROOT = Path(__file__).parents[1]
+
+# Those of the first release. Names may join them, and none may leave.
+RELEASED = {"run", "analyze", "weight", "read_links", "solve_exact", "__version__", "InputError"}
+RELEASED |= {"Outcome", "PointAnalysis", "Estimate", "Weight", "LinkFile", "ExactResult"}
+
+LAYERS = [
+    *("version", "errors", "kernels", "physics", "exact", "engines", "sampling", "parallel"),
+    *("storage", "analysis", "jobs", "search", "bench", "reproduce", "cli"),
+]
+SOLE_USERS = {"mpi4py": "parallel", "h5py": "storage", "pyerrors": "analysis"}
+
+
+def imports():
+    """Each package of hpcsubset with each module that one of its files imports."""
+    for path in (ROOT / "hpcsubset").glob("*/**/*.py"):
+        package = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((package, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield package, node.module.split(".")
+
+
+def test_every_released_name_is_there():
+    assert set(hpcsubset.__all__) >= RELEASED
+    assert all(getattr(hpcsubset, name) for name in hpcsubset.__all__)
+    with pytest.raises(AttributeError, match="wieght"):
+        hpcsubset.wieght  # noqa: B018
+
+
+def test_importing_starts_no_mpi_and_changes_no_global_state():
+    code = """
+import os, signal, sys
+def state(): return dict(os.environ), [signal.getsignal(each) for each in signal.Signals]
+before = state()
+from hpcsubset import *
+assert state() == before
+print(*{"mpi4py.MPI", "pyerrors", "matplotlib"} & sys.modules.keys())
+"""
+    done = launch(code=code)
+    assert (done.returncode, done.stdout.strip(), done.stderr) == (0, "", "")
+
+
+def test_imports_point_one_way():
+    upwards = {
+        (package, module[1])
+        for package, module in imports()
+        if module[0] == "hpcsubset" and LAYERS.index(module[1]) > LAYERS.index(package)
+    }
+    assert not upwards
+
+
+def test_each_heavy_library_has_one_user():
+    users = {(module[0], package) for package, module in imports() if module[0] in SOLE_USERS}
+    assert {("h5py", "storage")} < users <= SOLE_USERS.items()
+
+
+def test_the_example_of_the_python_page_runs(tmp_path, monkeypatch, capsys):
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
+    monkeypatch.chdir(tmp_path)
+    exec(example, {})
+    assert len(capsys.readouterr().out.splitlines()) == 4
+
+
+def test_every_link_in_the_docs_leads_to_a_file():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    targets = [
+        page.parent / target
+        for page in pages
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    ]
+    assert len(targets) > len(pages)
+    assert [target for target in targets if not target.exists()] == []

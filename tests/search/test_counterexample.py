@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from hpcsubset.jobs.weight import weight
+from hpcsubset.search import counterexample
 
 SHAPE, MU = (4, 2, 2), 0.36
 SITES = list(product(*map(range, SHAPE)))
@@ -79,5 +80,6 @@ def test_the_canonical_weights_in_integers_add_up_to_a_negative_weight():
 
 @pytest.mark.parametrize("engine", ["tree", pytest.param("lu", marks=pytest.mark.slow)])
 def test_the_engines_give_that_weight(engine):
-    links = np.exp(2j * np.pi * POWERS / 3)[..., None] * np.eye(3)
-    assert weight(links, mu=MU, engine=engine).sigma == pytest.approx(SIGMA, rel=1e-9)
+    links, physics = counterexample.links(), counterexample.MODEL.parameters()
+    np.testing.assert_allclose(links, np.exp(2j * np.pi * POWERS / 3)[..., None] * np.eye(3))
+    assert weight(links, **physics, engine=engine).sigma == pytest.approx(SIGMA, rel=1e-9)

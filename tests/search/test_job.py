@@ -45,7 +45,7 @@ KNOWN_NEGATIVE = {
 
 
 @pytest.mark.parametrize(
-    "seed", [1, 2, *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 21))]
+    "seed", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 21))]
 )
 @pytest.mark.parametrize("case", KNOWN_NEGATIVE)
 def test_the_known_negative_weights_are_found_and_confirmed(tmp_path, case, seed):

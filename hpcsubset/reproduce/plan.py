@@ -35,7 +35,7 @@ _SEARCHES = {
     "16x2": (read_model("16x2"), 2, 100),
     "64x2": (read_model("64x2"), 2, 50),
     "4x4": (read_model("4x4"), 2, 75),
-    "4x2x2": (read_model("4x2x2"), 4, 75),
+    "4x2x2": (read_model("4x2x2"), 4, 60),
     "4x2-periodic": (read_model("4x2", boundary="periodic"), 4, 100),
     "6x2-tslice": (read_model("6x2", subset="tslice"), 4, 100),
     "6x2-beta5": (read_model("6x2", beta=5), 8, 100),

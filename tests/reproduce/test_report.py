@@ -7,7 +7,6 @@ import pytest
 
 from hpcsubset.analysis.point import analyze_point
 from hpcsubset.jobs.model_input import read_model
-from hpcsubset.reproduce import counterexample
 from hpcsubset.reproduce.paper import Printed
 from hpcsubset.reproduce.report import conjecture
 from hpcsubset.reproduce.report.factors import Factor
@@ -53,14 +52,6 @@ def test_a_verdict_names_each_entry_past_four_errors():
     assert text.endswith("These do not: b (-4.2), d (+7.0).")
 
 
-def test_the_known_counterexample_has_its_exact_weight():
-    canonical = [10873204, 5369114, -68120, -631, 1]  # from tests/search/test_counterexample.py
-    exact = sum(canonical[abs(b)] * math.exp(12 * b * 0.36) for b in range(-4, 5))
-    sums = counterexample.weigh()
-    assert exact < 0
-    assert sums.sigma * math.exp(sums.log_scale) == pytest.approx(exact, rel=1e-9)
-
-
 @pytest.mark.parametrize(
     ("physics", "verdict", "said"),
     [
@@ -87,4 +78,6 @@ def test_only_a_confirmed_negative_inside_the_conjecture_is_a_counterexample(
         "search-4x2": found(read_model("4x2"), "positive"),
         "search-6x2": found(read_model("6x2", **physics), verdict),
     }
-    assert said in conjecture.section(Findings(Path(), results), Path()).verdict
+    text = conjecture.section(Findings(Path(), results), Path()).verdict
+    assert said in text
+    assert "Re sigma = -2.0672e+08" in text  # exact: tests/search/test_counterexample.py

@@ -15,7 +15,7 @@ from importlib import import_module
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsubset.engines.dense import DenseDirac
+from hpcsubset.engines import dense
 from hpcsubset.physics.gauge import plaquette_links
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import CENTRE, Links, dagger
@@ -24,7 +24,18 @@ Matrices = NDArray[np.complex128]
 
 MAX_DEPTH = 9  # of the walk below a root, which bounds an item's time and its rounding
 _GROUPS_FOR_MANY_ROOTS = 10  # 27 roots fill the SIMD lanes better than 3, but take longer to invert
+_MATRICES_A_ROOT = 5
 _COLOURS = np.arange(3)
+
+
+def bytes_needed(model: Model) -> int:
+    """Roughly, for the dense matrices of one work item."""
+    halves, size = dense.shape(model)
+    return _MATRICES_A_ROOT * int(3 ** _root_digits(model)) * 16 * halves * size**2
+
+
+def _root_digits(model: Model) -> int:
+    return min(model.group_count, 3 if model.group_count >= _GROUPS_FOR_MANY_ROOTS else 1)
 
 
 class MemberGradient:
@@ -36,7 +47,7 @@ class MemberGradient:
             f"hpcsubset.kernels.gradient_{isa}"
         ).walk
         groups = model.groups
-        self._root_digits = min(len(groups), 3 if len(groups) >= _GROUPS_FOR_MANY_ROOTS else 1)
+        self._root_digits = _root_digits(model)
         depth = min(len(groups) - self._root_digits, MAX_DEPTH)
         self._upper_groups = np.array(groups[depth:] or np.empty((0, 1)), int)
         self.items: int = 3 ** (len(groups) - depth - self._root_digits)
@@ -50,17 +61,17 @@ class MemberGradient:
 
         Returns which walked links have their backward hop first, since it is in the first half.
         """
-        lattice, dense = self.model.lattice, DenseDirac(replace(self.model, mu=0.0))
-        self._shape = halves, size, _ = dense.matrix.shape
-        self._factors = np.concatenate([dense.ahead.ravel(), dense.behind.ravel()])
-        tails, heads = np.arange(lattice.volume).repeat(lattice.dimensions), dense.forward.ravel()
+        lattice, layout = self.model.lattice, dense.DenseDirac(replace(self.model, mu=0.0))
+        self._shape = halves, size, _ = layout.matrix.shape
+        self._factors = np.concatenate([layout.ahead.ravel(), layout.behind.ravel()])
+        tails, heads = np.arange(lattice.volume).repeat(lattice.dimensions), layout.forward.ravel()
         temporal = np.arange(len(tails)) % lattice.dimensions == 0
         self._windings = np.concatenate([temporal, -1.0 * temporal])
 
         row_sites, column_sites = np.concatenate([tails, heads]), np.concatenate([heads, tails])
-        half = dense.half[row_sites].astype(int)
-        rows = dense.place[row_sites, None] + _COLOURS
-        columns = dense.place[column_sites, None] + _COLOURS
+        half = layout.half[row_sites].astype(int)
+        rows = layout.place[row_sites, None] + _COLOURS
+        columns = layout.place[column_sites, None] + _COLOURS
         corner = half[:, None, None] * size
         self._entries = (corner + rows[:, :, None]) * size + columns[:, None, :]
         self._mirrored_entries = (corner + columns[:, :, None]) * size + rows[:, None, :]

@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from hpcsubset.errors import InputError
 from hpcsubset.search.records import Candidate, Check, Descent, Leg, Ratio
 from hpcsubset.storage.atomic import replacing
+from hpcsubset.version import VERSION
 
 CHECKPOINT = "checkpoint.npz"
 _FORMAT = "hpcsubset search 1"
@@ -47,6 +49,7 @@ class Ledger:
         candidates += [self.worst_draw] if self.worst_draw else []
         header = {
             "format": _FORMAT,
+            "version": VERSION,
             "parameters": parameters,
             "candidates": [(each.number, each.mu, each.ratio) for each in candidates],
             "descents": [
@@ -72,6 +75,8 @@ class Ledger:
         path = folder / CHECKPOINT
         try:
             with path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
+                if arrays.zip and arrays.zip.testzip():  # before numpy parses what may be garbage
+                    raise zipfile.BadZipFile
                 header = json.loads(arrays["header"].tobytes())
                 if header["format"] == _FORMAT:
                     return cls._unpack(header, arrays), header["parameters"]
@@ -79,8 +84,8 @@ class Ledger:
         except (FileNotFoundError, NotADirectoryError):
             return None
         except OSError as error:
-            cause = f"cannot be read ({error.strerror})"
-        except (zipfile.BadZipFile, EOFError, KeyError, NotImplementedError, ValueError):
+            cause = f"cannot be read ({error.strerror or error})"
+        except (zipfile.BadZipFile, EOFError, KeyError, RuntimeError, ValueError, zlib.error):
             cause = "is damaged"
         raise InputError(f"{path} {cause}: restore it, or choose another output")
 

@@ -21,7 +21,7 @@ class Chair(Protocol):
     """What rank 0 does at a meeting."""
 
     def hear(self, evaluations: int) -> bool:
-        """Note the evaluations that these crews have made, and say whether one is due."""
+        """Note the evaluations that these crews have made, and say whether a checkpoint is due."""
 
     def record(self, news: Sequence[Ledger]) -> bool:
         """Write a checkpoint, and say whether that worked."""

@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from hpcsubset.engines.choice import choose_engine
+from hpcsubset.engines.choice import ENGINES, choose_engine
+from hpcsubset.engines.dense import usable_memory
 from hpcsubset.errors import InputError
 from hpcsubset.jobs import values
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
+from hpcsubset.search.gradient import bytes_needed
 
 # What a resume may raise, with the least and the most of each.
 COUNTS = {"fields": (0, 10**6), "starts": (0, 10**4), "evaluations": (1, 10**9)}
@@ -45,6 +47,13 @@ class SearchSettings:
         clean["engine"] = choose_engine(self.model, self.engine)
         for name, value in clean.items():
             object.__setattr__(self, name, value)
+        if self.starts and ENGINES[self.engine].visits_members:
+            needed, memory = bytes_needed(self.model), usable_memory()
+            if needed > memory:
+                raise InputError(
+                    f"the gradient needs {needed / 1e9:.1f} GB of the {memory / 1e9:.1f} GB here: "
+                    "take a smaller lattice, or only random fields with --starts 0"
+                )
 
     def parameters(self) -> dict[str, Any]:
         """All that decides the result, under the names of the flags. A free mu is None."""

@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from hpcsubset.jobs.model_input import read_model
 from hpcsubset.jobs.weight import weight
 from hpcsubset.search import counterexample
 
@@ -80,6 +81,7 @@ def test_the_canonical_weights_in_integers_add_up_to_a_negative_weight():
 
 @pytest.mark.parametrize("engine", ["tree", pytest.param("lu", marks=pytest.mark.slow)])
 def test_the_engines_give_that_weight(engine):
-    links, physics = counterexample.links(), counterexample.MODEL.parameters()
+    links = counterexample.links()
     np.testing.assert_allclose(links, np.exp(2j * np.pi * POWERS / 3)[..., None] * np.eye(3))
-    assert weight(links, **physics, engine=engine).sigma == pytest.approx(SIGMA, rel=1e-9)
+    assert read_model(SHAPE, mu=MU) == counterexample.MODEL
+    assert weight(links, mu=MU, engine=engine).sigma == pytest.approx(SIGMA, rel=1e-9)

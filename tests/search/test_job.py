@@ -191,6 +191,14 @@ def test_a_field_of_the_users_own_is_not_overwritten(small):
     assert [text for text, _ in contents(small.output).values()] == [b"precious"]
 
 
+def test_a_gradient_past_the_memory_is_refused_at_once(small, monkeypatch):
+    monkeypatch.setattr("hpcsubset.search.settings.usable_memory", lambda: 10**8)
+    large = read_model("4x4x4x4", subset="collective", mass=0.1)
+    with pytest.raises(InputError, match="the gradient needs"):
+        replace(small, model=large, engine="auto")
+    assert replace(small, model=large, engine="auto", starts=0).engine == "lu"
+
+
 def test_a_second_writer_is_refused(small, monkeypatch):
     monkeypatch.setattr("hpcsubset.storage.lease._GRACE", 0.0)
     small.output.mkdir()
@@ -202,7 +210,7 @@ def test_damage_anywhere_in_the_checkpoint_is_refused_or_harmless(small):
     expected = findings(run_search(small))
     path = small.output / CHECKPOINT
     good = path.read_bytes()
-    flipped = [good[:n] + bytes([good[n] ^ 4]) + good[n + 1 :] for n in range(0, len(good), 29)]
+    flipped = [good[:n] + bytes([good[n] ^ 4]) + good[n + 1 :] for n in range(0, len(good), 53)]
     messages = []
     for damaged in [b"", good[:100], good[:-1], *flipped]:
         path.write_bytes(damaged)

@@ -159,5 +159,7 @@ def test_error_bars_cover_the_exact_value_two_times_in_three(subset, options):
         covered = np.count_nonzero(np.abs(pulls) < 1)
         print(f"{name}: {covered} of 100 covered, pulls {pulls.mean():+.2f} +- {pulls.std():.2f}")
         assert abs(covered - 68.3) < 3 * 4.65  # the binomial standard deviation
-        assert abs(pulls.mean()) < 0.4
+        # Not the mean pull: with a skewed history, low values come with small errors.
+        gaps = pulls * [result.observables[name].error for result in results]
+        assert abs(gaps.mean()) < 4 * gaps.std() / 10
         assert 0.78 < pulls.std() < 1.25

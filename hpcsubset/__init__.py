@@ -12,20 +12,24 @@ from hpcsubset.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from hpcsubset.analysis.estimates import Estimate
+    from hpcsubset.analysis.neighbours import Neighbours
     from hpcsubset.analysis.point import PointAnalysis
-    from hpcsubset.exact.solver import ExactResult
+    from hpcsubset.exact.solver import CanonicalTerm, ExactResult
     from hpcsubset.jobs.analyze import analyze
     from hpcsubset.jobs.exact import solve_exact
     from hpcsubset.jobs.run import Outcome
     from hpcsubset.jobs.simulation import run
-    from hpcsubset.jobs.weight import Weight, weight
+    from hpcsubset.jobs.weight import CanonicalWeight, Weight, weight
     from hpcsubset.storage.link_files import LinkFile, read_links
 
 __all__ = [
+    "CanonicalTerm",
+    "CanonicalWeight",
     "Estimate",
     "ExactResult",
     "InputError",
     "LinkFile",
+    "Neighbours",
     "Outcome",
     "PointAnalysis",
     "Weight",
@@ -38,9 +42,12 @@ __all__ = [
 ]
 
 _HOMES = {
+    "CanonicalTerm": "exact.solver",
+    "CanonicalWeight": "jobs.weight",
     "Estimate": "analysis.estimates",
     "ExactResult": "exact.solver",
     "LinkFile": "storage.link_files",
+    "Neighbours": "analysis.neighbours",
     "Outcome": "jobs.run",
     "PointAnalysis": "analysis.point",
     "Weight": "jobs.weight",

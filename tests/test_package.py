@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 # Those of the first release. Names may join them, and none may leave.
 RELEASED = {"run", "analyze", "weight", "read_links", "solve_exact", "__version__", "InputError"}
 RELEASED |= {"Outcome", "PointAnalysis", "Estimate", "Weight", "LinkFile", "ExactResult"}
+RELEASED |= {"CanonicalTerm", "CanonicalWeight", "Neighbours"}
 
 LAYERS = [
     *("version", "errors", "kernels", "physics", "exact", "engines", "sampling", "parallel"),

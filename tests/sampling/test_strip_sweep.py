@@ -128,7 +128,7 @@ def test_passages_are_tried_rarely_far_from_the_onset():
     [
         ("2x2", 0.0, 300, 0.04),
         pytest.param("2x2", 0.1, 1000, 0.03, marks=slow),
-        pytest.param("12x2", 0.0, 800, 0.04, marks=slow),
+        pytest.param("12x2", 0.0, 1600, 0.04, marks=slow),
         pytest.param("32x2", 0.0, 500, 0.05, marks=slow),
         pytest.param("64x2", 0.0, 400, 0.03, marks=slow),
     ],

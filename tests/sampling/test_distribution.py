@@ -99,7 +99,7 @@ def test_on_4x4_over_nine_in_ten_proposals_are_accepted_and_the_chain_is_exact(s
         ("2x2", 0.1, {"subset": "none"}, 4000, 0.03),
         ("2x2", 0.1, {"subset": "collective", "start": "cold"}, 4000, 0.02),
         ("2x2", 0.1, {"subset": "spacetime"}, 500, 0.03),
-        ("4x2", 0.0, {"subset": "tslice"}, 5000, 0.025),
+        ("4x2", 0.0, {"subset": "tslice"}, 12_000, 0.02),
         ("4x2", 0.0, {"subset": "slices:0,2", "engine": "rank6"}, 2000, 0.03),
         ("4x2", 0.0, QUENCHED, 3000, 0.02),
         ("2x2", 0.0, PLAIN, 20_000, 0.015),
@@ -182,7 +182,7 @@ WRONG_RULES = {
 @pytest.mark.parametrize(
     ("rule", "subset", "steps"),
     cases(
-        *[(rule, "tslice", 5000) for rule in WRONG_RULES],
+        *[(rule, "tslice", 12_000) for rule in WRONG_RULES],
         slow=[("accept everything", "full", 60_000)],  # its rule rejects only 1 proposal in 25
     ),
 )

@@ -23,7 +23,7 @@ from hpcsubset.sampling.options import ChainOptions
 _STREAM = (0,)
 _WARMUP = 40
 _LEAST_STEPS = 20
-_STEPS_A_BLOCK = 10
+_STEPS_A_TURN = 10
 _PLAIN_SHARES = (1 / 4, 1 / 2, 1)  # of all links, changed in one plain proposal
 _OBSERVABLES = ("density", "condensate", "polyakov", "anti_polyakov", "plaquette")
 
@@ -103,10 +103,10 @@ def step_cost(model: Model, seconds: float) -> StepCost:
 def interpreter_share(model: Model, seconds: float) -> InterpreterShare:
     """The share of a step of the default chain that is spent outside the compiled kernels.
 
-    Two chains of one seed take turns at the same blocks of steps. The first gives a block's whole
-    time. In the second, a stopwatch runs around each call into the kernel objects of the engine and
-    the proposal. The difference, numpy's time included, is the interpreter's. Medians keep out the
-    blocks that the operating system interrupted.
+    Two chains of one seed take turns at the same steps. The first gives a step's whole time. In the
+    second, a stopwatch runs around each call into the kernel objects of the engine and the
+    proposal. The difference, numpy's time included, is the interpreter's. Medians keep out the
+    steps that the operating system interrupted.
     """
     deadline = time.process_time() + seconds
     (_, chain), (engine, watched) = _warm_chain(model), _warm_chain(model)
@@ -116,19 +116,20 @@ def interpreter_share(model: Model, seconds: float) -> InterpreterShare:
             if type(value).__module__.startswith("hpcsubset.kernels."):
                 setattr(owner, name, _Stopwatch(value, laps))
     totals: list[float] = []
-    shares: list[float] = []
-    while len(totals) * _STEPS_A_BLOCK < _LEAST_STEPS or time.process_time() < deadline:
-        totals.append(_time_block(chain))
-        laps.clear()
-        _time_block(watched)
-        shares.append(1 - sum(laps) / totals[-1])
-    return InterpreterShare(statistics.median(totals) / _STEPS_A_BLOCK, statistics.median(shares))
+    in_kernels: list[float] = []
+    while len(totals) < _LEAST_STEPS or time.process_time() < deadline:
+        totals += [_time_step(chain) for _ in range(_STEPS_A_TURN)]
+        for _ in range(_STEPS_A_TURN):
+            laps.clear()
+            watched.step()
+            in_kernels.append(sum(laps))
+    share = 1 - np.median(np.divide(in_kernels, totals))
+    return InterpreterShare(statistics.median(totals), float(share))
 
 
-def _time_block(chain: Chain) -> float:
+def _time_step(chain: Chain) -> float:
     started = time.perf_counter()
-    for _ in range(_STEPS_A_BLOCK):
-        chain.step()
+    chain.step()
     return time.perf_counter() - started
 
 

@@ -36,11 +36,6 @@ def test_a_step_is_timed_apart_from_the_bare_weight(monkeypatch):
 def test_the_stopwatch_sees_all_three_kernel_calls_of_a_step(subset, monkeypatch):
     """The link updates, the engine's load and its sum: here 1 s each, in a step of 4 s."""
     clock = itertools.count()
-
-    def time_block(chain):
-        chain.step()
-        return 4.0
-
     monkeypatch.setattr(sampler.time, "perf_counter", lambda: next(clock))
-    monkeypatch.setattr(sampler, "_time_block", time_block)
+    monkeypatch.setattr(sampler, "_time_step", lambda chain: 4.0)
     assert sampler.interpreter_share(model_of("2x2", mu=0.3, subset=subset), 0).share == 0.25

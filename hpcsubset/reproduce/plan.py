@@ -23,8 +23,8 @@ ONSET = 0.31  # where a long massless Nt x 2 lattice fills with baryons
 _DEAR_ENTRIES = {
     ("2x8", "tslice"): (200, 20_000, 100_000),  # 3^8 members
     ("4x4", "full"): (10, 1000, 1000),  # 3^13
-    ("2x8", "full"): (5, 200, 1000),  # 3^15
-    ("6x4", "full"): (0, 12, 1000),  # 3^19
+    ("2x8", "full"): (5, 100, 1000),  # 3^15
+    ("6x4", "full"): (0, 10, 1000),  # 3^19
 }
 
 # The model, the starts and the evaluations from each. The last four lie outside the conjecture.
@@ -105,7 +105,7 @@ def _density(preset: str) -> Iterator[Task]:
 
 def _density_point(preset: str, model: Model) -> Point:
     if model.subset == "tslice":  # near the onset its sign is small
-        usual = 1500 * model.lattice.nt if 0.2 <= model.mu.real <= 0.3 else 600
+        usual = 1000 * model.lattice.nt if 0.2 <= model.mu.real <= 0.3 else 600
     else:
         usual = 1000 if model.group_count <= 9 else 200
     samples = _pick(preset, quick=min(usual // 20, 50), default=usual, paper=20 * usual)
@@ -141,14 +141,14 @@ def _beyond(preset: str) -> Iterator[Task]:
 
 
 def _strips(preset: str) -> Iterator[Point]:
-    samples = _pick(preset, quick=20, default=500, paper=10_000)
+    samples = _pick(preset, quick=20, default=400, paper=8000)
     for nt in (16,) if preset == "quick" else (16, 32, 64):
         options = ChainOptions(warmup=10, canonical=True)
         yield _point(preset, read_model(f"{nt}x2", mu=ONSET), samples, options, "strip")
 
 
 def _coupling(preset: str) -> Iterator[Point]:
-    usual = {2: 2000, 4: 2000, 6: 2000, 8: 2000, 10: 1000, 16: 300, 32: 160}  # samples, by Nt
+    usual = {2: 2000, 4: 2000, 6: 2000, 8: 2000, 10: 1000, 16: 200, 32: 100}  # samples, by Nt
     counts = _pick(
         preset,
         quick=dict.fromkeys((2, 4, 6), 40),

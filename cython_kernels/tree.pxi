@@ -2,10 +2,13 @@
 
 import numpy as np
 
+cimport numpy as cnp
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
 from row cimport ROW_WIDTH
+
+cnp.import_array()
 
 
 cdef extern from "tree/subset.hpp" namespace "tree" nogil:
@@ -93,26 +96,35 @@ cdef class Tree:
     def __dealloc__(self):
         del self.subset
 
-    def load(self, const double complex[::1] links, bint observables):
-        """Copy a flattened field, and factorise the root of its tree."""
-        if links.shape[0] != self.links.shape[0]:
+    # These two take no memoryviews, whose set-up the smallest lattices would feel.
+
+    def load(self, links, bint observables):
+        """Copy a field, and factorise the root of its tree."""
+        cdef cnp.ndarray field = cnp.PyArray_FROM_OTF(
+            links, cnp.NPY_COMPLEX128, cnp.NPY_ARRAY_IN_ARRAY
+        )
+        if cnp.PyArray_SIZE(field) != self.links.shape[0]:
             raise ValueError("the links belong to another lattice")
-        memcpy(&self.links[0], &links[0], links.shape[0] * sizeof(double complex))
+        memcpy(&self.links[0], cnp.PyArray_DATA(field), cnp.PyArray_NBYTES(field))
         self.loaded = False
         with nogil:
             self.subset.load(observables)
         self.loaded = True
 
-    def sum_items(self, int64_t first, double[:, ::1] rows):
-        """Fill `rows` with the sums of the items from `first` on."""
-        cdef Py_ssize_t k
+    def sum_items(self, int64_t first, int64_t stop):
+        """One row for each of these items."""
         if not self.loaded:
             raise RuntimeError("no links are loaded")
-        if rows.shape[1] != ROW_WIDTH or not 0 <= first <= self.items - rows.shape[0]:
-            raise ValueError(f"the rows must be for items 0 to {self.items - 1}")
+        if not 0 <= first <= stop <= self.items:
+            raise ValueError(f"there are only the items 0 to {self.items - 1}")
+        cdef cnp.npy_intp[2] shape = [stop - first, ROW_WIDTH]
+        cdef cnp.ndarray rows = cnp.PyArray_EMPTY(2, shape, cnp.NPY_FLOAT64, 0)
+        cdef double *top = <double *> cnp.PyArray_DATA(rows)
+        cdef int64_t item
         with nogil:
-            for k in range(rows.shape[0]):
-                self.subset.sum(first + k, &rows[k, 0])
+            for item in range(first, stop):
+                self.subset.sum(item, top + (item - first) * ROW_WIDTH)
+        return rows
 
 
 def multiply_adds(long rounds):

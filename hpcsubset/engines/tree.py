@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcsubset.engines.base import Engine
-from hpcsubset.engines.sums import WIDTH, Rows
+from hpcsubset.engines.sums import Rows
 from hpcsubset.physics.dirac import hop_factors
 from hpcsubset.physics.gauge import plaquette_links
 from hpcsubset.physics.model import Model
@@ -53,12 +53,10 @@ class TreeEngine(Engine):
         return super().objection(model)
 
     def load(self, links: Links, observables: bool) -> None:
-        self._tree.load(links.ravel(), observables)
+        self._tree.load(links, observables)
 
     def sum_items(self, first: int, stop: int) -> Rows:
-        rows = np.empty((stop - first, WIDTH))
-        self._tree.sum_items(first, rows)
-        return rows
+        return self._tree.sum_items(first, stop)
 
 
 def free_sites(model: Model) -> list[tuple[int, bool, bool]]:

@@ -52,7 +52,7 @@ test-slow: setup  ## the long tests: many seeds, many kills, large subsets
 lint: $(SERIAL)/.linters  ## ruff, cython-lint and strict mypy
 	$(SERIAL)/bin/ruff check .
 	$(SERIAL)/bin/ruff format --check .
-	$(SERIAL)/bin/cython-lint $(filter %.pyx %.pxd %.pxi,$(KERNELS))
+	PATH="$(SERIAL)/bin:$$PATH" cython-lint $(filter %.pyx %.pxd %.pxi,$(KERNELS))
 	$(SERIAL)/bin/mypy
 
 parallel: $(PARALLEL)/.installed  ## build into .venv-parallel, on the system's MPI and parallel HDF5

@@ -56,10 +56,13 @@ def _draw(families: dict[str, Family], stem: Path) -> None:
         panels = canvas.subplots(1, len(families), sharey=True)
         for axes, (title, family) in zip(panels, families.items(), strict=True):
             for index, (beta, series) in enumerate(family.items()):
-                estimates = {float(nt): factor.estimate for nt, factor in series.items()}
+                shift = 0.15 * (
+                    index - (len(family) - 1) / 2
+                )  # equal factors would hide each other
+                estimates = {nt + shift: factor.estimate for nt, factor in series.items()}
                 style = series_style(index, linestyle="-", linewidth=0.5)
                 draw_estimates(axes, estimates, ceiling=1, label=rf"$\beta={beta:g}$", **style)
             axes.axhline(0, color="0.5", linewidth=0.5, zorder=1)
             axes.set(title=title, xlabel="$N_t$", xticks=list(series))
         panels[0].set_ylabel("reweighting factor $r$")
-        panels[0].legend(title=rf"$N_x=2$, $\mu={paper.MU}$", loc="lower left", borderpad=1)
+        panels[0].legend(title=rf"$N_x=2$, $\mu={paper.MU}$", loc="center")

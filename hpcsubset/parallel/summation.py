@@ -27,6 +27,7 @@ from hpcsubset.physics.su3 import Links
 T = TypeVar("T")
 
 ROUND_SECONDS = 0.5
+LONGEST_ROUND_SECONDS = 2.0  # a round waits for its slowest rank, so many ranks get longer ones
 MAX_ROUND_ITEMS = 2**18  # 36 MB of rows on rank 0
 WORTH_SHARING = 2e-4  # seconds of work, below which the messages cost more than they save
 _MAX_GROWTH = 128  # of a round over the last one, whose few items may have been cheap ones
@@ -206,4 +207,5 @@ class Pace:
         each = -(-items // ranks)
         self._item_seconds = max(seconds, 1e-9) / each
         longest = max(self._items_a_rank, _MAX_GROWTH * each)
-        self._items_a_rank = min(int(ROUND_SECONDS / self._item_seconds), longest)
+        wanted = min(ROUND_SECONDS * max(1, ranks / 4) ** 0.5, LONGEST_ROUND_SECONDS)
+        self._items_a_rank = min(int(wanted / self._item_seconds), longest)

@@ -20,15 +20,16 @@ from hpcsubset.parallel.shares import pair_bounds
 from hpcsubset.parallel.summation import Pace
 from hpcsubset.parallel.world import Communicator, nap_seconds
 from hpcsubset.physics.model import Model
-from hpcsubset.physics.su3 import hot_links
+from hpcsubset.physics.su3 import Links, hot_links
 from hpcsubset.sampling.choice import make_proposal
 from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.proposal import keep_going
 
 # The least that the model assumes of a network, however fast the ranks at hand are connected.
 LEAST_LATENCY = 10e-6  # seconds
 BANDWIDTH = 1e9  # bytes a second, into rank 0
 
-_LEAST_ITEMS = 8
+_PASSES = 4
 _COLLECTIVES_A_ROUND = 4  # the order to sum; and the order, barrier and gather that ask for signals
 _STEPS = 5
 
@@ -54,30 +55,31 @@ class Forecast:
     efficiency: float
 
 
-def measure_parts(model: Model, observables: bool, isa: str, seconds: float) -> Parts:
-    """Time items at random places in the subsets of several Haar fields, in processor time."""
+def measure_parts(model: Model, observables: bool, isa: str, samples: int) -> Parts:
+    """Time an item at a random place in the subset of each of so many Haar fields.
+
+    Each gets the best of a few passes, so the times differ as the work does, and hold little of
+    the machine's noise.
+    """
     engine, rng = make_engine(model, "tree", isa), np.random.default_rng(0)
-    proposal = make_proposal(engine, ChainOptions(), lambda: None)
-    moves, loads = [], []
-    items: list[float] = []
-    while len(items) < _LEAST_ITEMS or sum(items) < seconds:
-        links = hot_links(model.lattice, rng)
-        started = thread_time()
+    proposal = make_proposal(engine, ChainOptions(), keep_going)
+
+    def stages(links: Links, item: int) -> NDArray[np.float64]:
+        clock = [thread_time()]
         proposal.move(links.copy(), rng)
-        moved = thread_time()
+        clock.append(thread_time())
         engine.load(links, observables)
-        loaded = thread_time()
-        item = int(rng.integers(engine.items))
-        row = engine.sum_items(item, item + 1)
-        items.append(thread_time() - loaded)
-        moves.append(moved - started)
-        loads.append(loaded - moved)
-    rows = row.repeat(1000, axis=0)
+        clock.append(thread_time())
+        engine.sum_items(item, item + 1)
+        return np.diff([*clock, thread_time()])
+
+    drawn = [(hot_links(model.lattice, rng), rng.integers(engine.items)) for _ in range(samples)]
+    passes = [[stages(links, int(item)) for links, item in drawn] for _ in range(_PASSES)]
+    moves, loads, items = np.min(passes, axis=0).T
+    rows = engine.sum_items(0, 1).repeat(1000, axis=0)
     folding = min(timeit.repeat(lambda: fold(empty_total(), rows), number=1)) / len(rows)
-    moving = statistics.median(moves) if observables else 0.0
-    return Parts(
-        engine.items, np.array(items), moving, statistics.median(loads), folding, row.nbytes
-    )
+    moving = float(moves.mean()) if observables else 0.0
+    return Parts(engine.items, items, moving, float(loads.mean()), folding, rows[0].nbytes)
 
 
 def measure_latency(ranks: Communicator) -> float:

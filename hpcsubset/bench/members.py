@@ -1,6 +1,9 @@
-"""The time that each engine takes for a member, on one core."""
+"""The time that each engine takes for a member, on one core.
 
-import statistics
+Other work on a machine only ever adds time. So the cases take turns at short timings, and each gets
+the best of its passes on a field, and then the mean over a few Haar fields.
+"""
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import thread_time
@@ -16,12 +19,13 @@ from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links
 
 LAPACK = "lapack"
-PASSES = 7
+_FIELDS = 3
+_SECONDS_A_TIMING = 0.005
 _MATRICES_A_BATCH = 32
-_PEAK_ROUNDS = 500_000
+_PEAK_ROUNDS = 200_000
 
-_Timer = Callable[[Links, float], tuple[float, float]]
-"""From a field and a budget: the seconds for its whole subset, and the share that was timed."""
+_Timer = Callable[[Links], tuple[float, float]]
+"""From a field: the seconds for its whole subset, and the share of that which was timed."""
 
 
 @dataclass(frozen=True)
@@ -43,11 +47,8 @@ class Peak:
     massive_share: float
 
 
-def time_members(models: Sequence[Model], seconds: float) -> list[MemberTime]:
-    """Every engine on these models of one lattice, for about `seconds` each.
-
-    They take turns on the same Haar fields, and each gets the median of its passes.
-    """
+def time_members(models: Sequence[Model], passes: int) -> list[MemberTime]:
+    """Every engine and build on each of these models."""
     timers: dict[tuple[Model, str, str | None], _Timer] = {}
     for model in models:
         if not model.beta:  # a bare determinant has no gauge action
@@ -55,39 +56,32 @@ def time_members(models: Sequence[Model], seconds: float) -> list[MemberTime]:
         builds = [("tree", isa) for isa in instruction_sets.available()]
         for name, isa in [("lu", None), ("rank6", None), *builds]:
             timers[model, name, isa] = _engine_timer(make_engine(model, name, isa))
-    rng = np.random.default_rng(0)
-    fields = [hot_links(models[0].lattice, rng) for _ in range(PASSES)]
-    passes = [[timer(links, seconds / PASSES) for timer in timers.values()] for links in fields]
+    found = _best_of([(key[0], timer) for key, timer in timers.items()], passes)
     return [
         MemberTime(
             *(str(model.lattice), model.mass, model.beta, name, isa),
-            ns_per_member=1e9 * whole / model.members,
+            ns_per_member=1e9 * seconds / model.members,
             timed_share=share,
         )
-        for (model, name, isa), (whole, share) in zip(
-            timers, np.median(passes, axis=0).tolist(), strict=True
-        )
+        for (model, name, isa), (seconds, share) in zip(timers, found, strict=True)
     ]
 
 
-def measure_peak(model: Model, massive: Model, isa: str, seconds: float) -> Peak:
+def measure_peak(model: Model, massive: Model, isa: str, passes: int) -> Peak:
     """The tree on a massless and a massive model, in turn with a loop of bare multiply-adds."""
-    timers = [_engine_timer(make_engine(each, "tree", isa)) for each in (model, massive)]
-    rng = np.random.default_rng(0)
-    peaks, rates = [], []
-    for _ in range(PASSES):
+
+    def multiply_add(_: Links) -> tuple[float, float]:
         started = thread_time()
-        peaks.append(kernel(isa).multiply_adds(_PEAK_ROUNDS) / (thread_time() - started))
-        links = hot_links(model.lattice, rng)
-        rates.append([model.members / timer(links, seconds / PASSES)[0] for timer in timers])
-    peak = statistics.median(peaks)
-    massless_rate, massive_rate = np.median(rates, axis=0).tolist()
-    return Peak(
-        isa,
-        peak,
-        massless_rate * products_a_member(massive=False) / peak,
-        massive_rate * products_a_member(massive=True) / peak,
-    )
+        count = kernel(isa).multiply_adds(_PEAK_ROUNDS)
+        return (thread_time() - started) / count, 1.0
+
+    trees = [(each, _engine_timer(make_engine(each, "tree", isa))) for each in (model, massive)]
+    (one, _), *found = _best_of([(model, multiply_add), *trees], passes)
+    shares = [
+        one * products_a_member(bool(each.mass)) * each.members / seconds
+        for (each, _), (seconds, _) in zip(trees, found, strict=True)
+    ]
+    return Peak(isa, 1 / one, *shares)
 
 
 def products_a_member(massive: bool) -> float:
@@ -101,27 +95,46 @@ def products_a_member(massive: bool) -> float:
     return 4 * sum(node(k) / 9.0 ** (k + 1) for k in range(9))
 
 
+def _best_of(cases: Sequence[tuple[Model, _Timer]], passes: int) -> list[list[float]]:
+    """For each case, the seconds for a subset and the share that was timed."""
+    turns = [
+        (timer, hot_links(model.lattice, np.random.default_rng(seed)))
+        for seed in range(_FIELDS)
+        for model, timer in cases
+    ]
+    found = [[timer(links) for timer, links in turns] for _ in range(passes)]
+    return list(np.reshape(found, (passes, _FIELDS, -1, 2)).min(axis=0).mean(axis=0).tolist())
+
+
 def _engine_timer(engine: Engine) -> _Timer:
-    def timer(links: Links, budget: float) -> tuple[float, float]:
+    count = 0  # the items to time, which the first call settles
+
+    def timer(links: Links) -> tuple[float, float]:
+        nonlocal count
         started = thread_time()
         engine.load(links, False)
-        loaded, done = thread_time(), 0
-        while not done or (done < engine.items and thread_time() - started < budget):
-            stop = min(2 * done + 1, engine.items)
-            engine.sum_items(done, stop)
-            done = stop
-        share = done / engine.items
+        loaded = thread_time()
+        engine.sum_items(0, count)
+        if not count:
+            while not count or (count < engine.items and _has_time(loaded)):
+                engine.sum_items(count, count + 1)
+                count += 1
+        share = count / engine.items
         return loaded - started + (thread_time() - loaded) / share, share
 
     return timer
 
 
 def _lapack_timer(model: Model) -> _Timer:
-    def timer(links: Links, budget: float) -> tuple[float, float]:
+    def timer(links: Links) -> tuple[float, float]:
         batch = np.stack([dirac_matrix(model, links)] * _MATRICES_A_BATCH)
         started, done = thread_time(), 0
-        while not done or (done < model.members and thread_time() - started < budget):
+        while not done or (done < model.members and _has_time(started)):
             done += len(np.linalg.det(batch))
         return (thread_time() - started) * model.members / done, min(1, done / model.members)
 
     return timer
+
+
+def _has_time(started: float) -> bool:
+    return thread_time() - started < _SECONDS_A_TIMING

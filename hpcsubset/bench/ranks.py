@@ -1,7 +1,6 @@
 """Strong scaling and memory, on the ranks at hand. Every function is collective."""
 
 import resource
-import statistics
 import sys
 import tempfile
 import time
@@ -58,7 +57,7 @@ def scale_weight(ranks: Communicator, model: Model, isa: str, passes: int) -> li
             started = time.perf_counter()
             summation(engine, links, False)
             times.append(time.perf_counter() - started)
-        return statistics.median(times)
+        return min(times)
 
     seconds = _on_each_count(ranks, lambda group: lead(group, weigh), passes)
     return [
@@ -111,10 +110,10 @@ def peak_memory(ranks: Communicator, model: Model, isa: str) -> Memory:
 def _on_each_count(
     ranks: Communicator, timed: Callable[[Communicator], float], passes: int
 ) -> dict[int, float]:
-    """The counts take turns while the other ranks sleep, and each gets the median."""
+    """The counts take turns while the other ranks sleep, and each gets its best time."""
     times: dict[int, list[float]] = {count: [] for count in rank_counts(ranks.size)}
     for _ in range(passes):
         for count, found in times.items():
             with ranks.split(ranks.rank >= count) as group:
                 found.append(ranks.broadcast(timed(group) if ranks.rank < count else 0.0))
-    return {count: statistics.median(found) for count, found in times.items()}
+    return {count: min(found) for count, found in times.items()}

@@ -27,6 +27,8 @@ _STEPS_A_TURN = 10
 _PLAIN_SHARES = (1 / 4, 1 / 2, 1)  # of all links, changed in one plain proposal
 _OBSERVABLES = ("density", "condensate", "polyakov", "anti_polyakov", "plaquette")
 
+_Turn = tuple[dict[str, NDArray[np.float64]], float]  # a history, and the seconds that it took
+
 
 @dataclass(frozen=True)
 class ProposalRate:
@@ -68,20 +70,21 @@ def compare_proposals(model: Model, seconds: float) -> tuple[ProposalRate, ...]:
     """Independent samples a second: first of the default proposal, then of the plain one.
 
     The plain one runs with its own tuning, and with fixed numbers of links at a tuned step. Its
-    chains start where the default's ended, so they need not thermalise. A short chain understates
-    a long autocorrelation, so a small budget flatters the plain proposal.
+    chains start where the default's warm-up ended, so they need not thermalise, and then all take
+    turns. A short chain understates a long autocorrelation, so a small budget flatters plain.
     """
-    engine = make_engine(model, needs_abs_mean=True)
+    deadline = time.process_time() + seconds
+    engine, default = _warm_chain(model)
     link_count = model.lattice.volume * model.lattice.dimensions
-    counts = [0, *sorted({math.ceil(share * link_count) for share in _PLAIN_SHARES})]
-    seconds /= 1 + len(counts)
-    options = ChainOptions(proposal="phase-quenched", warmup=_WARMUP)
-    default = Chain(engine, options, _STREAM)
-    rates = [_rate(default, options, seconds)]
-    for updates in counts:
+    chains = {("phase-quenched", 0): default}
+    for updates in [0, *sorted({math.ceil(share * link_count) for share in _PLAIN_SHARES})]:
         options = ChainOptions(proposal="plain", warmup=_WARMUP, updates=updates)
-        rates.append(_rate(Chain(engine, options, _STREAM, start=default.links), options, seconds))
-    return tuple(rates)
+        chains["plain", updates] = Chain(engine, options, _STREAM, start=default.links)
+        sample(chains["plain", updates], 1)
+    rounds = [list(map(_take_turn, chains.values()))]
+    while time.process_time() < deadline:
+        rounds.append(list(map(_take_turn, chains.values())))
+    return tuple(_rate(*name, turns) for name, *turns in zip(chains, *rounds, strict=True))
 
 
 def step_cost(model: Model, seconds: float) -> StepCost:
@@ -140,19 +143,17 @@ def _warm_chain(model: Model) -> tuple[Engine, Chain]:
     return engine, chain
 
 
-def _rate(chain: Chain, options: ChainOptions, seconds: float) -> ProposalRate:
-    deadline = time.process_time() + seconds
-    sample(chain, 1)
+def _take_turn(chain: Chain) -> _Turn:
     started = time.process_time()
-    blocks = [sample(chain, _LEAST_STEPS)]
-    while time.process_time() < deadline:
-        blocks.append(sample(chain, _LEAST_STEPS))
-    steps = len(blocks) * _LEAST_STEPS
-    step_seconds = (time.process_time() - started) / steps
-    history = {name: np.concatenate([block[name] for block in blocks]) for name in chain.columns}
-    acceptance = float(history["accepted"].mean())
+    return sample(chain, _LEAST_STEPS), time.process_time() - started
+
+
+def _rate(proposal: str, updates: int, turns: list[_Turn]) -> ProposalRate:
+    blocks, seconds = zip(*turns, strict=True)
+    history = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    steps, acceptance = len(history["accepted"]), float(history["accepted"].mean())
     tau = _longest_autocorrelation(history)
-    return ProposalRate(options.proposal, options.updates, acceptance, steps, step_seconds, tau)
+    return ProposalRate(proposal, updates, acceptance, steps, sum(seconds) / steps, tau)
 
 
 def _longest_autocorrelation(history: dict[str, NDArray[np.float64]]) -> float:

@@ -23,7 +23,7 @@ class StripTime:
 
 
 def time_strips(models: Sequence[Model], passes: int) -> list[StripTime]:
-    """The models take turns, and each gets the median of its passes."""
+    """The models take turns, and each gets the best of its passes."""
     rng = np.random.default_rng(0)
     sums = [
         partial(sum_alone, make_engine(model, "strip"), hot_links(model.lattice, rng), False)
@@ -32,8 +32,8 @@ def time_strips(models: Sequence[Model], passes: int) -> list[StripTime]:
     times = [
         [timeit.timeit(one, timer=thread_time, number=1) for one in sums] for _ in range(passes + 1)
     ]
-    medians = np.median(times[1:], axis=0).tolist()  # the first pass builds the engine's tables
+    best = np.min(times[1:], axis=0).tolist()  # the first pass builds the engine's tables
     return [
         StripTime(model.lattice.nt, model.mass, model.beta, seconds)
-        for model, seconds in zip(models, medians, strict=True)
+        for model, seconds in zip(models, best, strict=True)
     ]

@@ -70,7 +70,7 @@ class _Suite:
 
     def __init__(self, world: Communicator, effort: float) -> None:
         self._world, self._effort = world, effort
-        self._passes = max(1, round(5 * effort))
+        self._passes = max(1, round(12 * effort))
         self._isa = common_instruction_set(world)
         self._shared_lattices = ["2x8", "2x2x2x2", *(["6x4"] * (world.size >= 16 and effort >= 1))]
         self.results = Results(
@@ -82,19 +82,16 @@ class _Suite:
             self.results.memory.append(ranks.peak_memory(self._world, _model(lattice), self._isa))
 
     def members(self) -> None:
+        models = [each for lattice in MEMBER_LATTICES for each in _with_mass_and_action(lattice)]
         self.results.member_times = self._world.on_root(
-            lambda: [
-                found
-                for models in map(_with_mass_and_action, MEMBER_LATTICES)
-                for found in members.time_members(models, 0.25 * self._effort)
-            ]
+            lambda: members.time_members(models, self._passes)
         )
 
     def peak(self) -> None:
         models = _model("4x4"), _model("4x4", MASS)
         self.results.peak = self._world.on_root(
             lambda: [
-                members.measure_peak(*models, isa, 0.5 * self._effort)
+                members.measure_peak(*models, isa, 4 * self._passes)
                 for isa in instruction_sets.available()
             ]
         )
@@ -102,10 +99,12 @@ class _Suite:
     def strip(self) -> None:
         lengths = STRIP_LENGTHS[: None if self._effort >= 1 else 2]
         models = [model for nt in lengths for model in _with_mass_and_action(f"{nt}x2")]
-        self.results.strip = self._world.on_root(lambda: strips.time_strips(models, self._passes))
+        self.results.strip = self._world.on_root(
+            lambda: strips.time_strips(models, self._passes // 2 + 1)
+        )
 
     def scaling(self) -> None:
-        found, steps = self.results.scaling, max(2, round(20 * self._effort))
+        found, steps = self.results.scaling, max(2, round(10 * min(self._effort, 1)))
         for lattice in self._shared_lattices:
             found += ranks.scale_weight(self._world, _model(lattice), self._isa, self._passes)
         found += ranks.scale_chains(self._world, _model("4x4"), self._isa, steps, self._passes)
@@ -120,8 +119,8 @@ class _Suite:
         def predict() -> list[forecast.Forecast]:
             found = []
             for lattice, observables, counts in cases:
-                model, seconds = _model(lattice), (8 if observables else 1) * self._effort
-                parts = forecast.measure_parts(model, observables, self._isa, seconds)
+                model = _model(lattice)
+                parts = forecast.measure_parts(model, observables, self._isa, 3 * self._passes)
                 found += forecast.forecast(model, observables, parts, latency, counts)
             return found
 

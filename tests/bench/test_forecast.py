@@ -33,6 +33,6 @@ def test_uneven_items_and_slow_messages_both_cost_time():
 
 
 def test_the_parts_are_those_of_the_real_split():
-    found = measure_parts(field("4x4", mu=0.3)[0], True, "baseline", seconds=0)
-    assert found.items == 31
+    found = measure_parts(field("4x4", mu=0.3)[0], True, "baseline", samples=2)
+    assert (found.items, len(found.item_seconds)) == (31, 2)
     assert min(found.item_seconds.min(), found.proposal, found.load, found.fold) > 0

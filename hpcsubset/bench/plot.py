@@ -42,6 +42,7 @@ def _members(axes: Axes, results: Results) -> None:
             )
     axes.set(yscale="log", ylabel="ns a member", title="One core; open symbols: $m > 0$")
     axes.set_ylim(top=30 * max(time.ns_per_member for time in times))
+    axes.tick_params("x", labelrotation=30)
     axes.legend(ncols=3, loc="upper left", columnspacing=0.8, handlelength=1.2)
 
 
@@ -56,7 +57,8 @@ def _strip(axes: Axes, results: Results) -> None:
         )
     axes.set(xlabel="$N_t$", ylabel="ms a weight", title=r"The strip engine on $N_t \times 2$")
     _plain_ticks(axes, {time.nt for time in results.strip})
-    axes.legend()
+    axes.set_ylim(top=4e3 * max(time.seconds for time in results.strip))
+    axes.legend(ncols=2, loc="upper left", columnspacing=0.8, handlelength=1.2)
 
 
 def _scaling(axes: Axes, results: Results) -> None:
@@ -76,7 +78,7 @@ def _scaling(axes: Axes, results: Results) -> None:
 def _proposals(axes: Axes, results: Results) -> None:
     rates = results.proposals
     axes.barh(
-        [f"{rate.proposal}, {rate.updates or 'tuned'}" for rate in rates],
+        [f"{rate.proposal}, {rate.updates or 'tuned'}".replace("-", "-\n") for rate in rates],
         [rate.samples_per_second for rate in rates],
         xerr=[rate.samples_per_second * rate.tau_error / rate.tau_int for rate in rates],
     )

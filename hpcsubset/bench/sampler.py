@@ -81,10 +81,11 @@ def compare_proposals(model: Model, seconds: float) -> tuple[ProposalRate, ...]:
         options = ChainOptions(proposal="plain", warmup=_WARMUP, updates=updates)
         chains["plain", updates] = Chain(engine, options, _STREAM, start=default.links)
         sample(chains["plain", updates], 1)
-    rounds = [list(map(_take_turn, chains.values()))]
+    turns = {name: [_take_turn(chain)] for name, chain in chains.items()}
     while time.process_time() < deadline:
-        rounds.append(list(map(_take_turn, chains.values())))
-    return tuple(_rate(*name, turns) for name, *turns in zip(chains, *rounds, strict=True))
+        for name, chain in chains.items():
+            turns[name].append(_take_turn(chain))
+    return tuple(_rate(*name, turns[name]) for name in chains)
 
 
 def step_cost(model: Model, seconds: float) -> StepCost:

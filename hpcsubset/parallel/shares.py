@@ -25,7 +25,7 @@ _BITE = 4  # a rank claims a quarter of what is left
 def pair_bounds(first: int, stop: int, ranks: int) -> NDArray[np.int64]:
     """Entries 2k and 2k + 1 of the result bound the part of the ranks 2k and 2k + 1."""
     ranks_before = np.minimum((np.arange(ranks + 1) + 1) // 2 * 2, ranks)
-    return first + (stop - first) * ranks_before // ranks
+    return np.asarray(first + (stop - first) * ranks_before // ranks)
 
 
 def sum_range(group: Communicator, engine: Engine, first: int, stop: int) -> Rows:

@@ -33,7 +33,8 @@ class Point:
         def those_of(kind: type) -> dict[str, Any]:
             return {each.name: given[each.name] for each in fields(kind) if each.name in given}
 
-        model = Model(**those_of(Model) | {"lattice": Lattice.parse(given["lattice"])})
+        physics = those_of(Model)
+        model = Model(Lattice.parse(physics.pop("lattice")), **physics)
         options = ChainOptions(**those_of(ChainOptions))
         return cls(model, given["steps"], given["chains"], given["engine"], options)
 

@@ -163,7 +163,8 @@ struct Massless {
 
     // det(1 + a F + b K) at a = omega^r - 1 and b = omega^c - 1. It is a cubic in a and b, whose
     // terms the invariants of F, K and F + K and the determinant of F - K fix.
-    static INLINE Block<Entry> determinants(Matrix g) {
+    // One copy serves both halves, which keeps the innermost loop among the decoded instructions.
+    __attribute__((noinline)) static Block<Entry> determinants(Matrix g) {
         const Matrix ahead = g, behind = g.from(3, 0);
         const Invariants f(ahead), k(behind);
         const Invariants sum(

@@ -2,6 +2,6 @@
 
 import sys
 
-from hpcsubset.cli.main import main
+from hpcsubset.cli.main import program
 
-sys.exit(main())
+sys.exit(program())

@@ -46,6 +46,15 @@ COMMANDS = {
 }
 
 
+def program() -> int:
+    """`main`, as all that a process does."""
+    code = main()
+    signals.ignore_until_exit()
+    if code in (BAD_INPUT, FAILURE) and not is_first_rank():
+        time.sleep(_SECONDS_TO_SPEAK)  # a launcher kills rank 0 as soon as another has failed
+    return code
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _first_rank_prints():
@@ -53,8 +62,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except (InputError, SharedError) as error:
         note(f"error: {' '.join(str(error).splitlines())}")
-        if not is_first_rank():
-            time.sleep(_SECONDS_TO_SPEAK)  # a launcher kills rank 0 as soon as another has failed
         return BAD_INPUT if isinstance(error, InputError) else FAILURE
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

@@ -36,3 +36,13 @@ def catching() -> Iterator[None]:
         for number, handler in old.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         _received.clear()
+
+
+def ignore_until_exit() -> None:
+    """For a process whose work is done, so that its exit code is its own.
+
+    Once one rank has left with a code other than 0, srun sends the rest SIGTERM. If one of them
+    died of it, srun would report that in place of 75, and the job would not be requeued.
+    """
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)

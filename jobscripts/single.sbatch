@@ -23,7 +23,6 @@
 program=$(command -v hpcsubset) || { echo "hpcsubset is not on PATH: edit the modules"; exit 2; }
 if [[ -x ${program%/*}/hydra_pmi_proxy ]]; then # the mpich wheel, not the cluster's own MPI
     export SLURM_MPI_TYPE=pmi2
-    export MPIR_CVAR_NOLOCAL=1 # or a restart meets the shared memory that a killed job left
 fi
 
 # Five minutes before the limit the ranks get SIGUSR1, write a checkpoint and exit 75.

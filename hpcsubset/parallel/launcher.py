@@ -1,10 +1,10 @@
 """Which launcher and which MPI library a job has, and whether they fit each other."""
 
-import importlib.metadata
 import os
 from typing import NamedTuple
 
 from hpcsubset.errors import InputError
+from hpcsubset.parallel import mpich_wheel
 from hpcsubset.parallel.world import world
 
 # Innermost first: an mpirun inside a SLURM job inherits the variables of srun.
@@ -61,9 +61,7 @@ def refuse_fatal_start() -> None:
     """Starts no MPI: under a PMIx launcher the mpich wheel would abort in MPI_Init."""
     launcher = detect()
     speaks_pmix = "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ
-    if launcher is None or not speaks_pmix or "MPI4PY_LIBMPI" in os.environ:
-        return
-    if any(importlib.metadata.distributions(name="mpich")):
+    if launcher is not None and speaks_pmix and mpich_wheel.in_use():
         raise InputError(
             f"{launcher.name} speaks PMIx, which does not fit the library, the mpich wheel: use "
             "the mpirun beside this hpcsubset or srun --mpi=pmi2, or pip uninstall mpich"

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from hpcsubset.errors import InputError
+from hpcsubset.parallel import mpich_wheel
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -139,6 +140,7 @@ def _unwrap(outcome: tuple[T | None, Exception | None]) -> T:
 @functools.cache
 def world() -> Communicator:
     """All ranks of the job."""
+    mpich_wheel.prepare()
     try:
         with warnings.catch_warnings():
             # That is a launcher which does not fit the library, and launcher.py says so better.

@@ -18,6 +18,17 @@ ENDLESS = 10**9
 UNDER_WAY = ("PENDING", "CONFIGURING", "RUNNING", "COMPLETING", "REQUEUED")
 QUICK = ["--warmup", "5", "--checkpoint-every", "1s"]
 
+# Two things that otherwise happen to a rank only now and then, as its sitecustomize.py.
+BAD_LUCK = """
+import ctypes, os
+
+heap = [b"x" * size for size in [6000, 60000] * 1000]
+del heap[1::2]  # MPI starts on memory that holds no zeros
+if os.environ.get("SLURM_PROCID") == "1":  # and one rank leaves two seconds after the other
+    libc = ctypes.CDLL(None)
+    libc.__cxa_atexit(libc.sleep, 2, None)
+"""
+
 
 @pytest.fixture(scope="module")
 def slurm():
@@ -31,6 +42,7 @@ def folder(slurm, request):
     for path in JOBSCRIPTS.iterdir():
         shutil.copy(path, folder)
         (folder / path.name).chmod(0o755)
+    (folder / "sitecustomize.py").write_text(BAD_LUCK)
     yield folder
     slurm.call("scancel", f"--partition={PARTITION}")
     set_partition(slurm, "UP")
@@ -55,7 +67,8 @@ def steps_saved(path):
 
 
 def submit(slurm, folder, *words):
-    return slurm.call("sbatch", "--parsable", "--ntasks=2", *words, cwd=folder)
+    options = ["--parsable", "--ntasks=2", f"--export=ALL,PYTHONPATH={folder}"]
+    return slurm.call("sbatch", *options, *words, cwd=folder)
 
 
 def wait_for_state(slurm, name, state):
@@ -121,6 +134,20 @@ def test_a_cancelled_job_stays_cancelled_and_its_run_resumes(slurm, folder):
     assert wait_for_state(slurm, job, "CANCELLED")["Restarts"] == "0"
     steps = steps_saved(folder / "4x4.h5") + 5
     slurm.call("./local.sh", "--output", "4x4.h5", "--steps", steps, "--quiet", cwd=folder)
+    assert steps_saved(folder / "4x4.h5") == steps
+
+
+def test_a_killed_job_starts_again_under_its_old_id(slurm, folder):
+    set_steps(folder / "4x4.toml", ENDLESS)
+    job = submit(slurm, folder, "single.sbatch", "4x4.toml", *QUICK)
+    slurm.wait_for(lambda: steps_saved(folder / "4x4.h5"))
+    slurm.call("scancel", "--signal=KILL", f"{job}.0")
+    assert wait_for_state(slurm, job, "FAILED")["ExitCode"] == "137:0"
+
+    steps = steps_saved(folder / "4x4.h5") + 5
+    set_steps(folder / "4x4.toml", steps)
+    slurm.call("scontrol", "requeue", job)
+    assert wait_for_state(slurm, job, "COMPLETED")["Restarts"] == "1"
     assert steps_saved(folder / "4x4.h5") == steps
 
 

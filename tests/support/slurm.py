@@ -39,14 +39,16 @@ NodeName=localhost NodeAddr=127.0.0.1 CPUs=4
 PartitionName={partition} Nodes=ALL State=UP
 """
 # Name look-ups fail unless there is an address beside 127.0.0.1.
-_NETWORK = f"ip link set lo up && ip addr add 127.0.0.2/8 dev lo && echo up && sleep {LIFETIME}"
+_NETWORK = "ip link set lo up && ip addr add 127.0.0.2/8 dev lo"
+# What killed jobs leave in shared memory goes with the node, as at a reboot.
+_NODE = f"{_NETWORK} && mount -t tmpfs tmpfs /dev/shm && echo up && sleep {LIFETIME}"
 
 
 class Slurm:
     def __init__(self, home, holder, programs):
         self.home = home
         self._enter = [
-            *("nsenter", f"--target={holder}", "--net"),
+            *("nsenter", f"--target={holder}", "--net", "--mount", "--wd=."),
             *("setpriv", f"--reuid={USER.pw_uid}", f"--regid={USER.pw_gid}", "--clear-groups"),
         ]
         self._environment = {
@@ -110,7 +112,7 @@ def one_node_slurm(programs):
             _CONFIGURATION.format(user=USER.pw_name, home=home, partition=PARTITION)
         )
         holder = subprocess.Popen(
-            ["unshare", "--net", "sh", "-c", _NETWORK], stdout=subprocess.PIPE
+            ["unshare", "--net", "--mount", "sh", "-c", _NODE], stdout=subprocess.PIPE
         )
         stack.enter_context(holder)
         assert holder.stdout.readline() == b"up\n", "a network namespace needs root"

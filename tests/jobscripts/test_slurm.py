@@ -67,8 +67,8 @@ def steps_saved(path):
 
 
 def submit(slurm, folder, *words):
-    options = ["--parsable", "--ntasks=2", f"--export=ALL,PYTHONPATH={folder}"]
-    return slurm.call("sbatch", *options, *words, cwd=folder)
+    sbatch = ["env", f"PYTHONPATH={folder}", "sbatch", "--parsable", "--ntasks=2"]
+    return slurm.call(*sbatch, *words, cwd=folder)
 
 
 def wait_for_state(slurm, name, state):

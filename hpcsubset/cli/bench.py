@@ -15,7 +15,7 @@ from hpcsubset.cli.flags import add_json_flag, typed
 from hpcsubset.cli.output import note, print_json, table
 from hpcsubset.errors import InputError
 from hpcsubset.jobs import values
-from hpcsubset.jobs.analyze import plot_folder, writing
+from hpcsubset.jobs.places import writable_folder, writing
 from hpcsubset.parallel.world import world
 from hpcsubset.storage.atomic import write_atomically
 
@@ -60,7 +60,7 @@ def _checked_places(arguments: Namespace) -> Path | None:
         raise InputError(
             f"the part scaling writes scratch runs here: start it outside {Path.cwd()}"
         )
-    return None if arguments.plot is None else plot_folder(arguments.plot)
+    return None if arguments.plot is None else writable_folder("plot", arguments.plot)
 
 
 def _save(results: suite.Results, folder: Path) -> None:

@@ -2,8 +2,7 @@
 
 import importlib
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from hpcsubset.analysis.observables import steps_of
 from hpcsubset.analysis.point import PointAnalysis, analyze_point
 from hpcsubset.errors import InputError
 from hpcsubset.jobs import values
+from hpcsubset.jobs.places import writable_folder, writing
 from hpcsubset.physics.model import MAX_MU
 from hpcsubset.storage.records import RunRecord
 from hpcsubset.storage.run_file import read_run
@@ -39,7 +39,7 @@ def analyze(
     paths = [values.path("a run file", name) for name in names]
     effort = values.word("exact", exact, EFFORTS)
     wanted = None if mu is None else _neighbouring_mu(mu)
-    folder = None if plot is None else plot_folder(plot)
+    folder = None if plot is None else writable_folder("plot", plot)
     target = None if pyerrors is None else _pyerrors_file(pyerrors)
 
     runs = [(path, read_run(path)) for path in paths]
@@ -79,32 +79,9 @@ def _neighbouring_mu(typed: object) -> tuple[float, ...]:
     return wanted
 
 
-def plot_folder(typed: object) -> Path:
-    folder = values.path("plot", typed)
-    _check_folder(folder, "plot")
-    return folder
-
-
 def _pyerrors_file(typed: object) -> Path:
     path = values.path("pyerrors", typed)
     if not path.name.endswith(export.SUFFIXES) or os.path.isdir(path):  # noqa: PTH112
         raise InputError(f"pyerrors names the file to write, such as results.json.gz, not {path}")
-    _check_folder(path.parent, "pyerrors")
+    writable_folder("pyerrors", path.parent)
     return path
-
-
-def _check_folder(folder: Path, name: str) -> None:
-    """That it can be written in, or made."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir():
-        raise InputError(f"{name} needs a folder, but {nearest} is a file: choose another name")
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"{name} cannot write in {nearest}: choose another folder")
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}; choose another place") from error

@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.neighbours import Neighbours
@@ -27,9 +27,22 @@ def heading(point: PointAnalysis) -> str:
     return ", ".join(f"{name} {value}" for name, value in point.parameters.items())
 
 
-def as_csv(points: Sequence[PointAnalysis]) -> str:
-    """A row for each point. The columns never change, and what is unknown is left empty."""
-    return csv_text([_csv_row(point) for point in points])
+def as_csv(points: Sequence[PointAnalysis], *, reweighted: bool = False) -> str:
+    """A row for each point and, if `reweighted`, for each of its densities at other mu.
+
+    The columns never change, and what is unknown is left empty.
+    """
+    rows = []
+    for point in points:
+        rows.append(_csv_row(point))
+        if reweighted and point.neighbours:
+            rows += [
+                point.parameters
+                | {"mu": mu, "reweighted_from": point.model.mu}
+                | _csv_cells("density", density)
+                for mu, density in point.neighbours.densities.items()
+            ]
+    return csv_text(rows)
 
 
 def csv_text(rows: Sequence[dict[str, object]]) -> str:
@@ -44,13 +57,16 @@ def csv_text(rows: Sequence[dict[str, object]]) -> str:
 def _csv_row(point: PointAnalysis) -> dict[str, object]:
     row = point.parameters | {name: getattr(point, name) for name in _COUNTS}
     for name in NAMES:
-        numbers = asdict(point.observables.get(name, Estimate()))
-        for field in fields(Estimate):
-            row[f"{name}_{field.name}".removesuffix("_value")] = numbers[field.name]
+        row |= _csv_cells(name, point.observables.get(name, Estimate()))
     return row | {
         "sign_lower_bound": point.sign_lower_bound,
+        "reweighted_from": None,
         "warnings": " | ".join(point.warnings),
     }
+
+
+def _csv_cells(name: str, estimate: Estimate) -> dict[str, object]:
+    return {f"{name}_{key}".removesuffix("_value"): cell for key, cell in asdict(estimate).items()}
 
 
 def _paragraph(point: PointAnalysis) -> Iterator[str]:

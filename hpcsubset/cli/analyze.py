@@ -44,7 +44,7 @@ def execute(arguments: Namespace) -> int:
     if arguments.json:
         print_json([point.summary() for point in points])
     elif arguments.csv:
-        print(tables.as_csv(points), end="")
+        print(tables.as_csv(points, reweighted=arguments.mu is not None), end="")
     else:
         print(tables.table(points))
         return 0

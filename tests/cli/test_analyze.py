@@ -87,6 +87,19 @@ def test_the_density_is_reweighted_to_the_mu_asked_for(capsys):
     assert "the overlap reaches up to" in command(capsys, "more.h5")[1]
 
 
+def test_the_csv_has_a_row_for_each_mu_asked_for_and_no_other(capsys):
+    def rows(words):
+        return list(csv.DictReader(io.StringIO(command(capsys, f"more.h5 --csv {words}")[1])))
+
+    own, *others = rows("--mu -0.1,0.5")
+    assert [own] == rows("")
+    assert [row["reweighted_from"] for row in (own, *others)] == ["", "0.3", "0.3"]
+    densities = analyze("more.h5", mu=[-0.1, 0.5])[0].neighbours.densities
+    assert {float(row["mu"]): float(row["density"]) for row in others} == {
+        mu: density.value for mu, density in densities.items()
+    }
+
+
 def test_warnings_stay_out_of_the_json_on_standard_output(capsys):
     _, output, errors = command(capsys, "twin.h5 --json")
     assert json.loads(output)[0]["warnings"][0] in errors

@@ -29,15 +29,13 @@ def instruction_set(source: Path) -> str:
 
 def extension(source: Path) -> Extension:
     flags = ["-O3", "-g0", "-fno-math-errno", *X86_FLAGS.get(instruction_set(source), [])]
-    headers: list[Path] = []
     if "language = c++" in source.read_text():
         flags += ["-std=c++17", "-ffp-contract=fast", "-fvisibility-inlines-hidden"]
         flags += ["-D_GLIBCXX_ASSERTIONS"] if CHECKED else []
-        headers = sorted(KERNELS.glob(f"{source.stem.partition('_')[0]}/*.hpp"))
     return Extension(
         f"hpcsubset.kernels.{source.stem}",
         [str(source)],
-        depends=[str(header) for header in headers],
+        depends=[str(header) for header in sorted(KERNELS.rglob("*.h*"))],
         include_dirs=[str(KERNELS), numpy.get_include()],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION"), ("CYTHON_CCOMPLEX", "0")],
         extra_compile_args=flags,

@@ -37,8 +37,12 @@ cdef extern from "tree/subset.hpp" namespace "tree" nogil:
         void sum(int64_t item, double *row) except +
 
 
+cdef extern from "lanes.hpp":
+    const int LANES
+
+
 cdef extern from "tree/peak.hpp" namespace "tree" nogil:
-    const int LANES, PEAK_CHAINS
+    const int PEAK_CHAINS
     double multiply_add(long rounds, double factor)
 
 

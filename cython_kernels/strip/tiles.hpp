@@ -7,15 +7,10 @@
 #include <cmath>
 #include <cstdint>
 
+#include "../lanes.hpp"
+
 namespace strip {
 
-#if defined(__AVX512F__)
-constexpr int LANES = 8;
-#elif defined(__AVX2__)
-constexpr int LANES = 4;
-#else
-constexpr int LANES = 2;
-#endif
 constexpr int COLUMNS = 8, PARTS = COLUMNS / LANES;
 
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(8), may_alias));

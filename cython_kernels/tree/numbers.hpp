@@ -7,6 +7,8 @@
 #include <immintrin.h>
 #endif
 
+#include "../lanes.hpp"
+
 #define FLAT __attribute__((always_inline))
 #define INLINE inline FLAT
 #define UNROLL _Pragma("GCC unroll 9")
@@ -14,14 +16,6 @@
 #define ROLL _Pragma("GCC unroll 1")
 
 namespace tree {
-
-#if defined(__AVX512F__)
-constexpr int LANES = 8;
-#elif defined(__AVX2__)
-constexpr int LANES = 4;
-#else
-constexpr int LANES = 2;
-#endif
 
 // One real number from each of LANES separate subtrees.
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));

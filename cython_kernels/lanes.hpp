@@ -1,0 +1,10 @@
+// The doubles in one SIMD register of the instruction set that a kernel is built for.
+#pragma once
+
+#if defined(__AVX512F__)
+constexpr int LANES = 8;
+#elif defined(__AVX2__)
+constexpr int LANES = 4;
+#else
+constexpr int LANES = 2;
+#endif

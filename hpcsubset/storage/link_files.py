@@ -53,7 +53,8 @@ def read_links(
             start = file.read(64)
             file.seek(0)
             if start.startswith(_HDF5):
-                model, links = read_run_links(path, point, chain, step)
+                model, links, damage = read_run_links(path, point, chain, step)
+                notes += damage
             elif (point, chain, step) != (None, 0, None):
                 raise InputError("only a run file has points, chains and steps: leave those out")
             elif start.startswith(np.lib.format.MAGIC_PREFIX):
@@ -65,8 +66,12 @@ def read_links(
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
     except InputError as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
-    return LinkFile(links, model, tuple(f"{path}: {note}" for note in notes))
+        raise InputError(_naming(path, str(error))) from None
+    return LinkFile(links, model, tuple(_naming(path, note) for note in notes))
+
+
+def _naming(path: Path, text: str) -> str:
+    return text if str(path) in text else f"{path}: {text}"
 
 
 def physics_path(array_path: Path) -> Path:

@@ -51,8 +51,8 @@ def read_description(path: str | PathLike[str]) -> Description:
 
 def read_run_links(
     path: str | PathLike[str], point: int | None = None, chain: int = 0, step: int | None = None
-) -> tuple[Model, Links]:
-    """A chain's latest links, or those that were saved at `step`. A scan needs its `point`."""
+) -> tuple[Model, Links, tuple[str, ...]]:
+    """A chain's latest links, or those saved at `step`, and notes. A scan needs its `point`."""
     key = Key(point or 0, chain, STATE if step is None else SAVED_LINKS)
     ledger, tables = recover(Path(path), lambda each: each == key)
     points = ledger.description.points
@@ -74,4 +74,4 @@ def read_run_links(
         saved = tables[key]["step"]
         nearest = saved[np.abs(saved - float(step)).argmin()]
         raise InputError(f"{path} has no links of step {step}: the nearest are of step {nearest}")
-    return model, rows["links"][0].copy()
+    return model, rows["links"][0].copy(), ledger.damage

@@ -13,6 +13,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.jobs import run_shift
 from hpcsubset.parallel.world import SharedError
 from hpcsubset.physics.su3 import cold_links
+from hpcsubset.storage.link_files import read_links
 from hpcsubset.storage.recovery import entry_of, journal_of, previous_of, recover
 from hpcsubset.storage.run_file import read_run
 
@@ -134,6 +135,15 @@ def test_a_damaged_entry_falls_back_to_the_one_before(path, unbroken):
     assert "8.h5 is damaged" in notes[0]
     assert "checkpoint 7" in notes[0]
     assert contents(path) == unbroken
+
+
+@pytest.mark.usefixtures("too_large_to_fold")
+def test_links_from_before_a_damaged_entry_come_with_a_note(path):
+    run_alone(job(path), stop=StopAtLook(12))
+    assert not read_links(path).notes
+    entry_of(path, 8).write_bytes(b"")
+    (note,) = read_links(path).notes
+    assert "falls back to checkpoint 7" in note
 
 
 @pytest.mark.parametrize("finished", [True, False])

@@ -161,6 +161,9 @@ def test_bad_input_fails_the_job_and_does_not_requeue_it(slurm, folder):
 def test_srun_without_its_mpi_plugin_is_refused_before_any_file_is_written(slurm, folder):
     srun = ["srun", f"--partition={PARTITION}", "--ntasks=2", "--mpi=none"]
     job = slurm.attempt(*srun, "hpcsubset", "run", "4x4.toml", cwd=folder)
-    assert job.returncode == 2
-    assert job.stderr.count("srun started 2 copies of rank 0") == 1
+    if "OMPI was not built with SLURM's PMI support" in job.stderr:  # Open MPI 4 refuses by itself
+        assert job.returncode != 0
+    else:
+        assert job.returncode == 2
+        assert job.stderr.count("srun started 2 copies of rank 0") == 1
     assert not list(folder.glob("*.h5*"))

@@ -26,6 +26,7 @@ StateSaveLocation={home}/state
 SlurmdSpoolDir={home}/spool
 SlurmctldPidFile={home}/slurmctld.pid
 SlurmdPidFile={home}/slurmd.pid
+MpiDefault=pmix
 MailProg=/bin/true
 MessageTimeout=60
 MinJobAge=3600
@@ -55,6 +56,7 @@ class Slurm:
             "PATH": f"{programs}:/usr/bin:/usr/sbin:/bin:/sbin",
             "HOME": str(home),
             "SLURM_CONF": str(home / "slurm.conf"),
+            "OMPI_MCA_oob_tcp_if_include": "lo",  # the node has no other interface
         }
 
     def folder(self, name):

@@ -1,0 +1,141 @@
+"""Every flag, JSON key, CSV column and exit code."""
+
+import gzip
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from support.launch import launch
+from support.released import FOLDER, key_paths
+
+PHYSICS = "lattice mu mass beta flavours boundary subset"
+JOB = "output seed resume wall-time checkpoint-every"
+FLAGS = {
+    "run": f"{PHYSICS} {JOB} engine isa steps warmup chains start ensemble proposal updates point "
+    "save-links-every canonical no-canonical susceptibility no-susceptibility no-resume dry-run "
+    "no-dry-run quiet no-quiet no-json",
+    "analyze": "csv plot pyerrors mu exact",
+    "weight": f"{PHYSICS} engine isa derivatives canonical point chain step",
+    "exact": f"{PHYSICS} canonical",
+    "search": f"{PHYSICS} {JOB} engine isa fields starts evaluations quiet",
+    "reproduce": f"{JOB} preset part isa dry-run",
+    "bench": "parts effort plot",
+    "doctor": "",
+}
+
+# For each command line: its exit code, and the keys or columns of what it prints ("-") and writes.
+OUTPUTS = json.loads((FOLDER / "outputs.json").read_text())
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_no_flag_has_left(command, name):
+    listed = re.findall(r"--([a-z-]+)", command(f"{name} --help"))
+    assert {*FLAGS[name].split(), "json", "help"} <= set(listed)
+
+
+def missing_keys(released, document):
+    """A value keeps its kind, but may be null: which are depends on the random numbers."""
+    present = key_paths(document)
+    places = {path.rpartition(" ")[0] for path in present}
+    nulls = {path.removesuffix(" null") for path in present if path.endswith(" null")}
+    missing = []
+    for path in set(released) - present:
+        place, _, kind = path.rpartition(" ")
+        if not (place in places if kind == "null" else place in nulls and kind != "object"):
+            missing.append(path)
+    return sorted(missing)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [pytest.param(k, marks=[pytest.mark.slow] * v.get("slow", 0)) for k, v in OUTPUTS.items()],
+)
+def test_a_command_keeps_its_exit_code_keys_and_columns(command, line):
+    printed = command(line, OUTPUTS[line]["exit"])
+    for name, released in OUTPUTS[line]["outputs"].items():
+        content = printed.encode() if name == "-" else Path(name).read_bytes()
+        text = (gzip.decompress(content) if name.endswith(".gz") else content).decode()
+        if isinstance(released, str):
+            columns = released.split(",")
+            assert text.splitlines()[0].split(",")[: len(columns)] == columns
+        else:
+            assert missing_keys(released, json.loads(text)) == []
+
+
+def test_each_flag_of_run_is_a_key_of_the_input_file(command):
+    Path("input.toml").write_text(
+        """
+        lattice = "2x2"
+        mu = [0.1, 0.2]
+        mass = "0:0.1:0.1"
+        beta = 1
+        flavours = 2
+        boundary = "periodic"
+        subset = "tslice"
+        engine = "rank6"
+        isa = "baseline"
+        steps = 5
+        warmup = 1
+        chains = 2
+        seed = 3
+        start = "hot"
+        ensemble = "subset"
+        proposal = "phase-quenched"
+        updates = 2
+        canonical = false
+        susceptibility = false
+        output = "new.h5"
+        resume = true
+        point = 3
+        save-links-every = 5
+        checkpoint_every = "1m"
+        wall-time = 3600
+        dry-run = false
+        quiet = false
+        json = true
+        """
+    )
+    summary = json.loads(command("run input.toml --seed 4"))
+    assert (summary["output"], summary["seed"], summary["steps"]) == ("new.h5", 4, 10)
+    assert summary["points"][0]["parameters"] == {
+        **{"lattice": "2x2", "mu": 0.2, "mass": 0.1, "beta": 1.0, "flavours": 2},
+        **{"boundary": "periodic", "subset": "tslice", "ensemble": "subset"},
+    }
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "",
+        "walk",
+        "run --lattice 3x3",
+        "run --lattice 2x2 --output finished.h5",
+        "run --output finished.h5 --resume --mass 0.2",
+        "analyze absent.h5",
+        "weight absent.npy",
+        "exact --lattice 2x2 --beta 1",
+        "search --lattice 4x2",
+        "reproduce --output reproduce --seed 1",
+        "bench --effort 0",
+        "doctor --colour",
+    ],
+)
+def test_bad_input_exits_2(command, line):
+    assert command(line, 2) == ""
+
+
+def test_the_version_is_printed(command):
+    assert re.fullmatch(r"hpcsubset \d+\.\d+\S*\n", command("--version"))
+
+
+def test_a_failed_write_exits_1():
+    code = """if True:
+        import resource, runpy
+        from mpi4py import MPI
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+        runpy.run_module("hpcsubset", run_name="__main__")
+    """
+    assert launch("run", "--lattice", "2x2", "--steps", 200, code=code).returncode == 1
+    assert Path("run.h5").exists()

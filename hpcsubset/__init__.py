@@ -12,15 +12,15 @@ from hpcsubset.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from hpcsubset.analysis.estimates import Estimate
-    from hpcsubset.analysis.neighbours import Neighbours
     from hpcsubset.analysis.point import PointAnalysis
+    from hpcsubset.analysis.reweighting import Neighbours
+    from hpcsubset.api.analyze import analyze
+    from hpcsubset.api.exact import solve_exact
+    from hpcsubset.api.run import run
+    from hpcsubset.api.weight import CanonicalWeight, Weight, weight
     from hpcsubset.exact.solver import CanonicalTerm, ExactResult
-    from hpcsubset.jobs.analyze import analyze
-    from hpcsubset.jobs.exact import solve_exact
-    from hpcsubset.jobs.run import Outcome
-    from hpcsubset.jobs.simulation import run
-    from hpcsubset.jobs.weight import CanonicalWeight, Weight, weight
-    from hpcsubset.storage.link_files import LinkFile, read_links
+    from hpcsubset.runs.driver import Outcome
+    from hpcsubset.storage.gauge.link_files import LinkFile, read_links
 
 __all__ = [
     "CanonicalTerm",
@@ -43,19 +43,19 @@ __all__ = [
 
 _HOMES = {
     "CanonicalTerm": "exact.solver",
-    "CanonicalWeight": "jobs.weight",
+    "CanonicalWeight": "api.weight",
     "Estimate": "analysis.estimates",
     "ExactResult": "exact.solver",
-    "LinkFile": "storage.link_files",
-    "Neighbours": "analysis.neighbours",
-    "Outcome": "jobs.run",
+    "LinkFile": "storage.gauge.link_files",
+    "Neighbours": "analysis.reweighting",
+    "Outcome": "runs.driver",
     "PointAnalysis": "analysis.point",
-    "Weight": "jobs.weight",
-    "analyze": "jobs.analyze",
-    "read_links": "storage.link_files",
-    "run": "jobs.simulation",
-    "solve_exact": "jobs.exact",
-    "weight": "jobs.weight",
+    "Weight": "api.weight",
+    "analyze": "api.analyze",
+    "read_links": "storage.gauge.link_files",
+    "run": "api.run",
+    "solve_exact": "api.exact",
+    "weight": "api.weight",
 }
 
 if not TYPE_CHECKING:  # a type checker would let any misspelt name pass

@@ -19,7 +19,8 @@ RELEASED |= {"CanonicalTerm", "CanonicalWeight", "Neighbours"}
 
 LAYERS = [
     *("version", "errors", "kernels", "physics", "exact", "engines", "sampling", "parallel"),
-    *("storage", "analysis", "jobs", "search", "bench", "reproduce", "cli"),
+    *("storage", "analysis", "inputs", "runs", "api", "search", "doctor", "bench", "reproduce"),
+    "cli",
 ]
 SOLE_USERS = {"mpi4py": "parallel", "h5py": "storage", "pyerrors": "analysis"}
 

@@ -11,7 +11,7 @@ import numpy as np
 from hpcsubset.analysis.observables import chains_with
 from hpcsubset.exact.solver import ExactResult
 from hpcsubset.physics.model import Model
-from hpcsubset.storage.records import PointRecord
+from hpcsubset.storage.runs.records import PointRecord
 
 LONG_STRIP = 16  # on shorter ones the density rises smoothly
 FEWEST_PASSAGES = 20

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from hpcsubset.analysis.cautions import cautions, is_frozen, slowest_tau
 from hpcsubset.analysis.comparison import exact_result, is_passed_over
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.neighbours import Neighbours, neighbours
 from hpcsubset.analysis.observables import columns, observables
 from hpcsubset.analysis.passages import count_passages, passage_warning
+from hpcsubset.analysis.reweighting import Neighbours, neighbours
+from hpcsubset.analysis.warnings import cautions, is_frozen, slowest_tau
 from hpcsubset.exact.solver import OBSERVABLES
 from hpcsubset.physics.model import Model
-from hpcsubset.storage.records import PointRecord
+from hpcsubset.storage.runs.records import PointRecord
 
 CONFIDENCE = 0.95
 _ONE_SIGMA = math.erf(math.sqrt(0.5))

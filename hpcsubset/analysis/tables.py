@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.neighbours import Neighbours
 from hpcsubset.analysis.observables import NAMES
 from hpcsubset.analysis.point import CONFIDENCE, PointAnalysis
+from hpcsubset.analysis.reweighting import Neighbours
 
 _COUNTS = ("chains", "steps", "effective_samples", "acceptance", "negative_weights", "passages")
 _LIMITS = {

@@ -15,15 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.engines.choice import make_engine
-from hpcsubset.engines.sums import empty_total, fold
+from hpcsubset.engines.sums import accumulate, empty_total
 from hpcsubset.parallel.shares import pair_bounds
 from hpcsubset.parallel.summation import Pace
 from hpcsubset.parallel.world import Communicator, nap_seconds
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links
-from hpcsubset.sampling.choice import make_proposal
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.sampling.proposal import keep_going
+from hpcsubset.sampling.proposals.base import keep_going
+from hpcsubset.sampling.proposals.choice import make_proposal
 
 # The least that the model assumes of a network, however fast the ranks at hand are connected.
 LEAST_LATENCY = 10e-6  # seconds
@@ -42,7 +42,7 @@ class Parts:
     item_seconds: NDArray[np.float64]  # of a sample
     proposal: float  # on rank 0 alone
     load: float  # on every rank
-    fold: float  # of one item's row, on rank 0
+    accumulate: float  # of one item's row, on rank 0
     row_bytes: int
 
 
@@ -77,7 +77,7 @@ def measure_parts(model: Model, observables: bool, isa: str, samples: int) -> Pa
     passes = [[stages(links, int(item)) for links, item in drawn] for _ in range(_PASSES)]
     moves, loads, items = np.min(passes, axis=0).T
     rows = engine.sum_items(0, 1).repeat(1000, axis=0)
-    folding = min(timeit.repeat(lambda: fold(empty_total(), rows), number=1)) / len(rows)
+    folding = min(timeit.repeat(lambda: accumulate(empty_total(), rows), number=1)) / len(rows)
     moving = float(moves.mean()) if observables else 0.0
     return Parts(engine.items, items, moving, float(loads.mean()), folding, rows[0].nbytes)
 
@@ -130,7 +130,7 @@ def _round_seconds(parts: Parts, latency: float, ranks: int, items: NDArray[np.f
     slowest = float(pairs.max())
     messages = latency * (_COLLECTIVES_A_ROUND * _levels(ranks) + ranks - 1)
     naps = _levels(ranks) * nap_seconds(slowest - float(pairs.min())) / 2
-    rows = len(items) * (parts.fold + parts.row_bytes / BANDWIDTH)
+    rows = len(items) * (parts.accumulate + parts.row_bytes / BANDWIDTH)
     return slowest + messages + naps + rows
 
 

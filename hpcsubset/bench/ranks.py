@@ -13,12 +13,12 @@ import numpy as np
 
 from hpcsubset.engines.base import Summation
 from hpcsubset.engines.choice import make_engine
-from hpcsubset.jobs.run import run_job
-from hpcsubset.jobs.settings import RunSettings
 from hpcsubset.parallel.summation import lead
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import hot_links
+from hpcsubset.runs.driver import run_job
+from hpcsubset.runs.settings import RunSettings
 from hpcsubset.sampling.options import ChainOptions
 
 _LEAST_SECONDS = 0.25  # of one timing of weights

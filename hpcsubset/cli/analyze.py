@@ -6,10 +6,10 @@ Chains and files of the same parameters are merged. A run may still be going on.
 from argparse import ArgumentParser, Namespace
 
 from hpcsubset.analysis import tables
+from hpcsubset.api.analyze import analyze
 from hpcsubset.cli.flags import add_json_flag
 from hpcsubset.cli.output import note, print_json
 from hpcsubset.errors import InputError
-from hpcsubset.jobs.analyze import analyze
 
 
 def add_arguments(parser: ArgumentParser) -> None:

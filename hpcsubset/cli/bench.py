@@ -14,8 +14,8 @@ from hpcsubset.bench.tables import tables
 from hpcsubset.cli.flags import add_json_flag, typed
 from hpcsubset.cli.output import note, print_json, table
 from hpcsubset.errors import InputError
-from hpcsubset.jobs import values
-from hpcsubset.jobs.places import writable_folder, writing
+from hpcsubset.inputs import values
+from hpcsubset.inputs.paths import writable_folder, writing
 from hpcsubset.parallel.world import world
 from hpcsubset.storage.atomic import write_atomically
 

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from hpcsubset.cli.flags import add_json_flag
 from hpcsubset.cli.output import FAILURE, print_json
-from hpcsubset.jobs.diagnosis import diagnose
+from hpcsubset.doctor.diagnosis import diagnose
 from hpcsubset.parallel.world import abort_on_error, world
 
 

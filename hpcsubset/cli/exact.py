@@ -9,7 +9,7 @@ from dataclasses import asdict, replace
 from hpcsubset.cli.flags import add_json_flag, add_physics_flags, model_from
 from hpcsubset.cli.output import note, print_json, table
 from hpcsubset.exact.solver import OBSERVABLES, QUICK_COST, ExactResult, objection, solve
-from hpcsubset.jobs import values
+from hpcsubset.inputs import values
 from hpcsubset.physics.model import Model
 
 

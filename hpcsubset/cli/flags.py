@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from hpcsubset.errors import InputError
-from hpcsubset.jobs.keys import ENGINE, PHYSICS
-from hpcsubset.jobs.model_input import read_model
+from hpcsubset.inputs.keys import ENGINE, PHYSICS
+from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 
@@ -31,7 +31,7 @@ def add_json_flag(parser: ArgumentParser) -> None:
 
 
 def typed(reader: Callable[[str, object], T], name: str) -> Callable[[str], T]:
-    """One of the readers in `jobs.values` as the `type` of a flag."""
+    """One of the readers in `inputs.values` as the `type` of a flag."""
 
     def read(text: str) -> T:
         try:

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 from hpcsubset.cli.output import BAD_INPUT, FAILURE, is_first_rank, note
 from hpcsubset.cli.parser import Parser
 from hpcsubset.errors import InputError
-from hpcsubset.jobs import values
+from hpcsubset.inputs import values
 from hpcsubset.parallel import launcher, signals, threads
 from hpcsubset.parallel.world import SharedError, abort_on_error, world
 from hpcsubset.version import VERSION

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from hpcsubset.errors import InputError
-from hpcsubset.jobs import values
+from hpcsubset.inputs import values
 
 _NEGATIVE = re.compile(r"-([\d.]|inf|nan)", re.IGNORECASE)
 _NUMBER = re.compile(r"-?[\d.]*\d")

@@ -14,7 +14,7 @@ from hpcsubset.cli.flags import add_json_flag, typed
 from hpcsubset.cli.output import STOPPED, note, print_json, span, table
 from hpcsubset.cli.progress import Show, progress_meter
 from hpcsubset.errors import InputError
-from hpcsubset.jobs import keys, values
+from hpcsubset.inputs import keys, values
 from hpcsubset.parallel.stop import Stop, stopping
 from hpcsubset.parallel.world import world
 from hpcsubset.reproduce import folder, plan

@@ -13,12 +13,12 @@ from typing import Any
 from hpcsubset.cli import run_reports
 from hpcsubset.cli.output import STOPPED, note
 from hpcsubset.cli.progress import progress_meter
-from hpcsubset.jobs import keys, values
-from hpcsubset.jobs.dry_run import dry_run
-from hpcsubset.jobs.request import make_settings, scan_size
-from hpcsubset.jobs.run import run_job
+from hpcsubset.inputs import keys, values
 from hpcsubset.parallel import signals
 from hpcsubset.parallel.world import world
+from hpcsubset.runs.driver import run_job
+from hpcsubset.runs.dry_run import dry_run
+from hpcsubset.runs.request import make_settings, scan_size
 
 _GROUPS = {
     "physics": keys.PHYSICS,

@@ -6,13 +6,13 @@ import sys
 from hpcsubset.analysis import tables
 from hpcsubset.analysis.point import PointAnalysis, analyze_point
 from hpcsubset.cli.output import note, print_json, span, table
-from hpcsubset.jobs.dry_run import Forecast
-from hpcsubset.jobs.request import SCANNED
-from hpcsubset.jobs.run import Outcome
-from hpcsubset.jobs.settings import RunSettings
 from hpcsubset.parallel.world import world
 from hpcsubset.physics.model import Model
-from hpcsubset.storage.run_file import read_run
+from hpcsubset.runs.driver import Outcome
+from hpcsubset.runs.dry_run import Forecast
+from hpcsubset.runs.request import SCANNED
+from hpcsubset.runs.settings import RunSettings
+from hpcsubset.storage.runs.run_file import read_run
 
 # Past these, one rank would keep all the others waiting for the analysis.
 _MOST_STEPS_ANALYSED = 10**6

@@ -14,8 +14,8 @@ from typing import Any
 from hpcsubset.cli import flags
 from hpcsubset.cli.output import STOPPED, note, print_json, table
 from hpcsubset.cli.progress import progress_meter
-from hpcsubset.jobs import values
-from hpcsubset.jobs.keys import KEYS
+from hpcsubset.inputs import values
+from hpcsubset.inputs.keys import KEYS
 from hpcsubset.parallel.world import world
 from hpcsubset.search.folder import stored_settings
 from hpcsubset.search.job import run_search

@@ -7,16 +7,16 @@ import math
 from argparse import ArgumentParser, Namespace
 from fractions import Fraction
 
+from hpcsubset.api.weight import CanonicalWeight, Weight, weigh
 from hpcsubset.cli import flags
 from hpcsubset.cli.output import note, print_json, span, table
 from hpcsubset.cli.progress import progress_meter
-from hpcsubset.jobs import values
-from hpcsubset.jobs.model_input import read_lattice, read_model
-from hpcsubset.jobs.weight import CanonicalWeight, Weight, weigh
+from hpcsubset.inputs import values
+from hpcsubset.inputs.model_input import read_lattice, read_model
 from hpcsubset.parallel.world import world
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, lattice_of
-from hpcsubset.storage.link_files import read_links
+from hpcsubset.storage.gauge.link_files import read_links
 
 _DERIVATIVES = ("dsigma_dmu", "dsigma_dm", "dlog_sigma_dmu", "dlog_sigma_dm")
 _CANONICAL = {

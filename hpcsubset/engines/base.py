@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar
 
 from hpcsubset.engines import instruction_sets
-from hpcsubset.engines.sums import Canonical, Rows, Sums, empty_total, fold
+from hpcsubset.engines.sums import Canonical, Rows, Sums, accumulate, empty_total
 from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
@@ -65,5 +65,5 @@ def sum_alone(engine: Engine, links: Links, observables: bool) -> Sums:
         return Sums.from_row(engine.sum_items(0, 1))
     total = empty_total()
     for first in range(0, engine.items, _ITEMS_AT_ONCE):
-        fold(total, engine.sum_items(first, min(first + _ITEMS_AT_ONCE, engine.items)))
+        accumulate(total, engine.sum_items(first, min(first + _ITEMS_AT_ONCE, engine.items)))
     return Sums.from_row(total)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsubset.kernels.fold import WIDTH, fold, unpack
+from hpcsubset.kernels.fold import WIDTH, unpack
+from hpcsubset.kernels.fold import fold as accumulate
 
-__all__ = ["WIDTH", "Rows", "Sums", "empty_total", "fold"]
+__all__ = ["WIDTH", "Rows", "Sums", "accumulate", "empty_total"]
 
 Rows = NDArray[np.float64]
 
@@ -16,7 +17,7 @@ _EMPTY = np.array([-math.inf] + [0.0] * (WIDTH - 1))
 
 
 def empty_total() -> Rows:
-    """The row of no items, for `fold` to add to."""
+    """The row of no items, for `accumulate` to add to."""
     return _EMPTY.copy()
 
 

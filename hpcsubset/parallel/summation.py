@@ -17,7 +17,7 @@ import numpy as np
 
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import Engine, Summation, sum_alone
-from hpcsubset.engines.sums import Rows, Sums, empty_total, fold
+from hpcsubset.engines.sums import Rows, Sums, accumulate, empty_total
 from hpcsubset.parallel import signals
 from hpcsubset.parallel.shares import sum_range
 from hpcsubset.parallel.world import Communicator, abort_on_error, wait_until
@@ -131,7 +131,7 @@ class Leader:
                 if not loaded:
                     engine.load(links, observables)
                 rows = engine.sum_items(first, stop)
-            fold(total, rows)
+            accumulate(total, rows)
             pace.record(stop - first, ranks, time.perf_counter() - started)
             first, loaded = stop, True
             yield first

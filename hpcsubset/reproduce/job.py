@@ -7,9 +7,6 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from hpcsubset.jobs.run import Outcome
-from hpcsubset.jobs.run_progress import Progress
-from hpcsubset.jobs.run_setup import Note
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.world import world
@@ -17,6 +14,9 @@ from hpcsubset.reproduce import folder, plan
 from hpcsubset.reproduce.folder import Logbook
 from hpcsubset.reproduce.settings import Settings
 from hpcsubset.reproduce.tasks import Task
+from hpcsubset.runs.driver import Outcome
+from hpcsubset.runs.plan import Note
+from hpcsubset.runs.progress import Progress
 from hpcsubset.search.result import SearchResult
 from hpcsubset.storage.lease import leased
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
-from hpcsubset.jobs.model_input import read_model
+from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.model import Model
 from hpcsubset.reproduce import paper
 from hpcsubset.reproduce.tasks import Sampling, Search, Task
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.description import Point
+from hpcsubset.storage.runs.description import Point
 
 T = TypeVar("T")
 

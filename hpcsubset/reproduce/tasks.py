@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from hpcsubset.jobs.dry_run import Forecast, dry_run_points
-from hpcsubset.jobs.run import Outcome, run_points
-from hpcsubset.jobs.run_progress import Progress
-from hpcsubset.jobs.run_setup import Note
-from hpcsubset.jobs.settings import RunSettings
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.physics.model import Model
 from hpcsubset.reproduce.settings import Settings
+from hpcsubset.runs.driver import Outcome, run_points
+from hpcsubset.runs.dry_run import Forecast, dry_run_points
+from hpcsubset.runs.plan import Note
+from hpcsubset.runs.progress import Progress
+from hpcsubset.runs.settings import RunSettings
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.search.job import run_search
 from hpcsubset.search.result import SearchResult
 from hpcsubset.search.settings import SearchSettings
-from hpcsubset.storage.description import Point
+from hpcsubset.storage.runs.description import Point
 
 RUNS = "runs"
 

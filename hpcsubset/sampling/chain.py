@@ -15,11 +15,11 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics import su3
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.su3 import Links
-from hpcsubset.sampling.choice import make_proposal, resolve
 from hpcsubset.sampling.generator import new_generator, restore_generator, save_generator
 from hpcsubset.sampling.measurement import STEP_COLUMNS, Meter, Row, columns
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.sampling.proposal import Poll, keep_going
+from hpcsubset.sampling.proposals.base import Poll, keep_going
+from hpcsubset.sampling.proposals.choice import make_proposal, resolve
 
 __all__ = ["Chain", "columns", "resolve", "sample"]
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hpcsubset.engines.base import Engine, Summation
-from hpcsubset.engines.canonical import canonical_weights
+from hpcsubset.engines.canonical.weights import canonical_weights
 from hpcsubset.engines.sums import Sums
 from hpcsubset.engines.susceptibility import second_mass_derivative
 from hpcsubset.physics.model import Model

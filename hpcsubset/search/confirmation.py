@@ -4,12 +4,12 @@ import math
 from dataclasses import replace
 
 from hpcsubset.engines.choice import ENGINES
+from hpcsubset.engines.extended import GAIN, extended_sigma
 from hpcsubset.engines.strip.engine import sums_of
 from hpcsubset.engines.strip.extended import extended_canonical
 from hpcsubset.engines.sums import Sums
 from hpcsubset.physics.model import Model
-from hpcsubset.search.extended import GAIN, extended_sigma
-from hpcsubset.search.landscape import Landscape
+from hpcsubset.search.objective import Landscape
 from hpcsubset.search.records import Candidate, Check, Ratio
 
 EXTENDED = "extended precision"

@@ -6,13 +6,13 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from hpcsubset.engines.base import Engine
+from hpcsubset.engines.gradient import MemberGradient
 from hpcsubset.engines.sums import Sums, empty_total
 from hpcsubset.parallel import signals
 from hpcsubset.parallel.summation import leading, serve
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
-from hpcsubset.search.gradient import MemberGradient
 
 _ITEMS_A_ROUND = 3  # for each rank; an item takes up to half a second
 

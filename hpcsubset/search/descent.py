@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, minimize
 
 from hpcsubset.physics.su3 import Links, reunitarise
 from hpcsubset.search.chart import ChartPoint, Reals
-from hpcsubset.search.landscape import Landscape
+from hpcsubset.search.objective import Landscape
 from hpcsubset.search.records import Descent, Leg, Ratio
 
 LEG_EVALUATIONS = 200

@@ -9,18 +9,18 @@ import numpy as np
 
 from hpcsubset.errors import InputError
 from hpcsubset.parallel.world import SharedError
-from hpcsubset.search.ledger import CHECKPOINT, Ledger
 from hpcsubset.search.result import FIELD, SearchResult
 from hpcsubset.search.settings import SearchSettings
+from hpcsubset.search.state import CHECKPOINT, SearchState
 from hpcsubset.storage.atomic import replacing, write_atomically
+from hpcsubset.storage.gauge.link_files import physics_path
 from hpcsubset.storage.lease import Lease
-from hpcsubset.storage.link_files import physics_path
 
 Progress = Callable[[float, int], None]
 
 
 def stored_settings(output: Path) -> SearchSettings | None:
-    stored = Ledger.load(output)
+    stored = SearchState.load(output)
     return stored and SearchSettings.from_parameters(stored[1], output)
 
 
@@ -35,10 +35,10 @@ def prepare(settings: SearchSettings) -> None:
         ) from None
 
 
-def read_ledger(settings: SearchSettings) -> Ledger:
+def read_ledger(settings: SearchSettings) -> SearchState:
     """The one to go on from, which is empty in a new search."""
     folder = settings.output
-    if stored := Ledger.load(folder):
+    if stored := SearchState.load(folder):
         if not settings.resume:
             raise InputError(f"{folder} holds a search: add --resume, or choose another output")
         settings.check_continues(stored[1])
@@ -46,14 +46,14 @@ def read_ledger(settings: SearchSettings) -> Ledger:
     for path in (folder / FIELD, physics_path(folder / FIELD)):
         if path.exists():
             raise InputError(f"{path} exists, without a {CHECKPOINT}: choose another output")
-    return Ledger()
+    return SearchState()
 
 
 class Keeper:
     """The `Chair` of the meetings. Only rank 0 uses one."""
 
     def __init__(
-        self, settings: SearchSettings, ledger: Ledger, lease: Lease, progress: Progress | None
+        self, settings: SearchSettings, ledger: SearchState, lease: Lease, progress: Progress | None
     ) -> None:
         self.ledger = ledger
         self._settings, self._lease, self._progress = settings, lease, progress
@@ -74,7 +74,7 @@ class Keeper:
             self._progress(self._done_before + evaluations, total)
         return time.monotonic() - self._written >= settings.checkpoint_every
 
-    def record(self, news: Sequence[Ledger]) -> bool:
+    def record(self, news: Sequence[SearchState]) -> bool:
         for each in news:
             self.ledger.take_in(each)
         try:
@@ -91,7 +91,7 @@ class Keeper:
         self._written = time.monotonic()
         return self._failure is None
 
-    def current_ledger(self) -> Ledger:
+    def current_ledger(self) -> SearchState:
         """Raises what a write has met."""
         if self._failure:
             raise self._failure

@@ -11,12 +11,12 @@ from hpcsubset.parallel.world import world
 from hpcsubset.search import confirmation, folder
 from hpcsubset.search.crew import Crew, member_gradient
 from hpcsubset.search.descent import descend
-from hpcsubset.search.landscape import Landscape, landscape_type
-from hpcsubset.search.ledger import CHECKPOINT, Ledger
 from hpcsubset.search.meeting import SECONDS_BETWEEN, Meetings, work_in_crews
+from hpcsubset.search.objective import Landscape, landscape_type
 from hpcsubset.search.records import Descent
 from hpcsubset.search.result import SearchResult
 from hpcsubset.search.settings import SearchSettings
+from hpcsubset.search.state import CHECKPOINT, SearchState
 from hpcsubset.storage.lease import leased
 
 _Task = Callable[[int, Landscape, Meetings], None]
@@ -47,7 +47,7 @@ class _Search:
     def __init__(
         self, keeper: folder.Keeper, settings: SearchSettings, isa: str, stop: Stop
     ) -> None:
-        self.ledger: Ledger = keeper.ledger
+        self.ledger: SearchState = keeper.ledger
         self._keeper, self._settings, self._isa, self._stop = keeper, settings, isa, stop
 
     def draw_fields(self) -> str:

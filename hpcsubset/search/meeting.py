@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.world import Communicator, abort_on_error
 from hpcsubset.search.crew import Crew, follow
-from hpcsubset.search.ledger import Ledger
+from hpcsubset.search.state import SearchState
 
 SECONDS_BETWEEN = 1.0
 
@@ -23,7 +23,7 @@ class Chair(Protocol):
     def hear(self, evaluations: int) -> bool:
         """Note the evaluations that these crews have made, and say whether a checkpoint is due."""
 
-    def record(self, news: Sequence[Ledger]) -> bool:
+    def record(self, news: Sequence[SearchState]) -> bool:
         """Write a checkpoint, and say whether that worked."""
 
 
@@ -41,7 +41,7 @@ class Meetings:
     """One leader's side. Its task adds to `news`, and counts `evaluations`."""
 
     def __init__(self, leaders: Communicator, chair: Chair, stop: Stop, interval: float) -> None:
-        self.news = Ledger()
+        self.news = SearchState()
         self.evaluations = 0
         self.reason = ""
         self._leaders, self._chair, self._stop = leaders, chair, stop

@@ -9,10 +9,10 @@ import numpy as np
 
 from hpcsubset.physics.model import Model
 from hpcsubset.search.chart import Reals
-from hpcsubset.search.landscape import landscape_type
-from hpcsubset.search.ledger import Ledger
+from hpcsubset.search.objective import landscape_type
 from hpcsubset.search.records import Candidate, Descent
 from hpcsubset.search.settings import SearchSettings
+from hpcsubset.search.state import SearchState
 
 FIELD = "worst.npy"
 
@@ -24,7 +24,7 @@ class SearchResult:
     """The worst field is the worst of all, random or minimised. A stopped search may have none."""
 
     settings: SearchSettings
-    ledger: Ledger
+    ledger: SearchState
     reason: str = ""  # why it stopped early
 
     @property

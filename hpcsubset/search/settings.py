@@ -6,11 +6,11 @@ from typing import Any, Self
 
 from hpcsubset.engines.choice import ENGINES, choose_engine
 from hpcsubset.engines.dense import usable_memory
+from hpcsubset.engines.gradient import bytes_needed
 from hpcsubset.errors import InputError
-from hpcsubset.jobs import values
+from hpcsubset.inputs import values
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
-from hpcsubset.search.gradient import bytes_needed
 
 # What a resume may raise, with the least and the most of each.
 COUNTS = {"fields": (0, 10**6), "starts": (0, 10**4), "evaluations": (1, 10**9)}

@@ -85,7 +85,7 @@ def run_script(*lines):
 
 def test_the_heavy_libraries_are_not_loaded_on_import():
     run_script(
-        "import sys, hpcsubset.jobs.analyze",
+        "import sys, hpcsubset.api.analyze",
         "assert not {'pyerrors', 'matplotlib', 'mpi4py.MPI'} & sys.modules.keys()",
     )
 

@@ -9,7 +9,7 @@ from support.fields import field
 
 
 def parts(items, item_seconds=(0.01,), proposal=0.0):
-    return Parts(items, np.array(item_seconds), proposal, load=0.0, fold=0.0, row_bytes=0)
+    return Parts(items, np.array(item_seconds), proposal, load=0.0, accumulate=0.0, row_bytes=0)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 64])
@@ -35,4 +35,4 @@ def test_uneven_items_and_slow_messages_both_cost_time():
 def test_the_parts_are_those_of_the_real_split():
     found = measure_parts(field("4x4", mu=0.3)[0], True, "baseline", samples=2)
     assert (found.items, len(found.item_seconds)) == (31, 2)
-    assert min(found.item_seconds.min(), found.proposal, found.load, found.fold) > 0
+    assert min(found.item_seconds.min(), found.proposal, found.load, found.accumulate) > 0

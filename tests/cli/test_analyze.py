@@ -10,10 +10,10 @@ import pytest
 from matplotlib.image import imread
 
 from hpcsubset.analysis.fluctuations import load_pyerrors
+from hpcsubset.api.analyze import analyze
+from hpcsubset.api.run import run
 from hpcsubset.cli.main import main
-from hpcsubset.jobs.analyze import analyze
-from hpcsubset.jobs.simulation import run
-from hpcsubset.storage.run_file import read_run
+from hpcsubset.storage.runs.run_file import read_run
 
 POINT = {"lattice": "2x2", "mass": 0.1, "warmup": 20}
 

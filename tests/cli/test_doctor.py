@@ -11,7 +11,7 @@ import pytest
 from hpcsubset.cli.main import main
 from hpcsubset.engines.rank6 import Rank6Engine
 from hpcsubset.parallel import launcher
-from hpcsubset.storage.run_file import read_run
+from hpcsubset.storage.runs.run_file import read_run
 
 from support.launch import launch
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import pytest
 
+from hpcsubset.api.analyze import analyze
 from hpcsubset.cli.main import main
-from hpcsubset.jobs.analyze import analyze
 from hpcsubset.reproduce import plan, tasks
 from hpcsubset.search.folder import stored_settings
 from hpcsubset.storage.lease import Lease
-from hpcsubset.storage.run_file import read_description
+from hpcsubset.storage.runs.run_file import read_description
 
 from support.launch import kill, launch, started, wait_for
 

@@ -5,10 +5,10 @@ import signal
 import pytest
 
 from hpcsubset.cli.main import main
-from hpcsubset.jobs.run import stored_settings
 from hpcsubset.parallel import launcher
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
+from hpcsubset.runs.driver import stored_settings
 from hpcsubset.version import VERSION
 
 from support.launch import launch

@@ -8,7 +8,7 @@ import pytest
 from hpcsubset.cli.main import main
 from hpcsubset.engines import instruction_sets
 from hpcsubset.physics.gauge import mean_plaquette
-from hpcsubset.storage.run_file import read_run
+from hpcsubset.storage.runs.run_file import read_run
 
 from support.fields import field
 from support.gauge_files import ildg, nersc

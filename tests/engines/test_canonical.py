@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hpcsubset.engines.base import sum_alone
-from hpcsubset.engines.canonical import canonical_weights, check_canonical
+from hpcsubset.engines.canonical.weights import canonical_weights, check_canonical
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.errors import InputError
 from hpcsubset.physics.gauge import polyakov_loops

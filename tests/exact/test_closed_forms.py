@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hpcsubset.engines.base import sum_alone
-from hpcsubset.engines.canonical import canonical_weights
+from hpcsubset.engines.canonical.weights import canonical_weights
 from hpcsubset.engines.choice import ENGINES, make_engine
 from hpcsubset.exact import closed_forms
 from hpcsubset.physics.lattice import Lattice

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from hpcsubset.engines.choice import choose_engine
-from hpcsubset.jobs.keys import read_with_file
-from hpcsubset.jobs.request import make_settings
-from hpcsubset.storage.run_file import read_run
+from hpcsubset.inputs.keys import read_with_file
+from hpcsubset.runs.request import make_settings
+from hpcsubset.storage.runs.run_file import read_run
 
 from support.launch import environment, mpirun
 

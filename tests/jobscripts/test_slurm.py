@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hpcsubset.storage.run_file import read_run
+from hpcsubset.storage.runs.run_file import read_run
 
 from support.slurm import PARTITION, one_node_slurm
 

@@ -3,7 +3,7 @@ import pytest
 from hpcsubset.engines.choice import choose_engine
 from hpcsubset.reproduce import paper, plan
 from hpcsubset.reproduce.tasks import Sampling
-from hpcsubset.sampling.choice import resolve
+from hpcsubset.sampling.proposals.choice import resolve
 
 from support.reference import load
 

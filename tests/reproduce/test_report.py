@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hpcsubset.analysis.point import analyze_point
-from hpcsubset.jobs.model_input import read_model
+from hpcsubset.inputs.model_input import read_model
 from hpcsubset.reproduce.paper import Printed
 from hpcsubset.reproduce.report import conjecture
 from hpcsubset.reproduce.report.factors import Factor

@@ -1,8 +1,8 @@
 import pytest
 
 from hpcsubset.errors import InputError
-from hpcsubset.sampling.choice import resolve
 from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.proposals.choice import resolve
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from hpcsubset.kernels.link_updates import scramble
 from hpcsubset.physics import su3
 from hpcsubset.physics.dirac import dirac_matrix
 from hpcsubset.physics.gauge import polyakov_loops, wilson_action
-from hpcsubset.sampling.phase_quenched import link_updater
+from hpcsubset.sampling.proposals.phase_quenched import link_updater
 
 from support.chains import model_of
 

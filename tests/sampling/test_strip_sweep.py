@@ -14,10 +14,10 @@ from hpcsubset.exact.solver import solve
 from hpcsubset.physics.su3 import checked_links, hot_links
 from hpcsubset.sampling.chain import sample
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.sampling.proposal import keep_going
-from hpcsubset.sampling.strip_passage import Passage
-from hpcsubset.sampling.strip_sweep import StripSweep
-from hpcsubset.sampling.strip_updates import SliceUpdates
+from hpcsubset.sampling.proposals.base import keep_going
+from hpcsubset.sampling.proposals.strip_passage import Passage
+from hpcsubset.sampling.proposals.strip_sweep import StripSweep
+from hpcsubset.sampling.proposals.strip_updates import SliceUpdates
 
 from support.chains import measured, model_of, new_chain
 from support.fields import field, label

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from hpcsubset.engines.choice import ENGINES
+from hpcsubset.engines.extended import GAIN, extended_sigma
 from hpcsubset.engines.lu import LuEngine
-from hpcsubset.jobs.model_input import read_model
+from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.su3 import cold_links, hot_links
 from hpcsubset.search.confirmation import EXTENDED, methods
-from hpcsubset.search.extended import GAIN, extended_sigma
 from hpcsubset.search.job import run_search
 from hpcsubset.search.records import Candidate, Check, Ratio
 from hpcsubset.search.settings import SearchSettings

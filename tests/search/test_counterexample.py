@@ -11,8 +11,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from hpcsubset.jobs.model_input import read_model
-from hpcsubset.jobs.weight import weight
+from hpcsubset.api.weight import weight
+from hpcsubset.inputs.model_input import read_model
 from hpcsubset.search import counterexample
 
 SHAPE, MU = (4, 2, 2), 0.36

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from hpcsubset.errors import InputError
-from hpcsubset.jobs.model_input import read_model
+from hpcsubset.inputs.model_input import read_model
 from hpcsubset.parallel.world import SharedError
 from hpcsubset.search import descent
 from hpcsubset.search.job import run_search
-from hpcsubset.search.landscape import MemberLandscape
-from hpcsubset.search.ledger import CHECKPOINT
+from hpcsubset.search.objective import MemberLandscape
 from hpcsubset.search.settings import SearchSettings
+from hpcsubset.search.state import CHECKPOINT
 from hpcsubset.storage.lease import Lease
 
 from support import brute_force

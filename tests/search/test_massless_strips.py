@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcsubset.jobs.model_input import read_model
+from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.dirac import dirac_matrix
 from hpcsubset.physics.gauge import polyakov_loops
 from hpcsubset.physics.su3 import hot_links

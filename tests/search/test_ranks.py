@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from hpcsubset.search.ledger import Ledger
+from hpcsubset.search.state import SearchState
 
 from support.launch import finish, kill, launch, pid_of_rank, started, wait_for
 
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.mpirun
 SHARING = """
 import sys
 from hpcsubset.cli.main import main
-from hpcsubset.search import gradient
+from hpcsubset.engines import gradient
 gradient.MAX_DEPTH = 2
 sys.exit(main())
 """
@@ -44,7 +44,7 @@ def test_the_result_does_not_depend_on_the_ranks(tmp_path, code):
 
 
 def has_begun(folder, start):
-    stored = Ledger.load(folder / "search")
+    stored = SearchState.load(folder / "search")
     return stored and start in stored[0].descents
 
 

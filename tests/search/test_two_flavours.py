@@ -5,7 +5,7 @@ import pytest
 
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
-from hpcsubset.jobs.model_input import read_model
+from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.su3 import cold_links
 
 from support import brute_force, high_precision

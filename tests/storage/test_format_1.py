@@ -12,9 +12,9 @@ import h5py
 import numpy as np
 import pytest
 
-from hpcsubset.jobs.run import run_points, stored_settings
 from hpcsubset.parallel.world import Communicator
-from hpcsubset.storage.run_file import read_description, read_run, read_run_links
+from hpcsubset.runs.driver import run_points, stored_settings
+from hpcsubset.storage.runs.run_file import read_description, read_run, read_run_links
 
 from support.runs import steps_done
 

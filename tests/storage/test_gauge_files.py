@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hpcsubset.api.weight import weight
 from hpcsubset.errors import InputError
-from hpcsubset.jobs.weight import weight
-from hpcsubset.storage.link_files import read_links
+from hpcsubset.storage.gauge.link_files import read_links
 
 from support.fields import field
 from support.gauge_files import ildg, lime_record, nersc

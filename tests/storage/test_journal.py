@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from hpcsubset.errors import InputError
-from hpcsubset.jobs import run_shift
 from hpcsubset.parallel.world import SharedError
 from hpcsubset.physics.su3 import cold_links
-from hpcsubset.storage.link_files import read_links
-from hpcsubset.storage.recovery import entry_of, journal_of, previous_of, recover
-from hpcsubset.storage.run_file import read_run
+from hpcsubset.runs import run_shift
+from hpcsubset.storage.gauge.link_files import read_links
+from hpcsubset.storage.runs.recovery import entry_of, journal_of, previous_of, recover
+from hpcsubset.storage.runs.run_file import read_run
 
 from support.runs import (
     TINY,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hpcsubset.errors import InputError
-from hpcsubset.storage.link_files import physics_path, read_links
+from hpcsubset.storage.gauge.link_files import physics_path, read_links
 
 from support.fields import field
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hpcsubset.errors import InputError
-from hpcsubset.storage.run_file import read_description, read_run, read_run_links
+from hpcsubset.storage.runs.run_file import read_description, read_run, read_run_links
 from hpcsubset.version import VERSION
 
 from support.runs import TINY, resume, run_alone, settings

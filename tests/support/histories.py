@@ -8,7 +8,7 @@ from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.sampling.chain import Chain, sample
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.records import ChainRecord, PointRecord
+from hpcsubset.storage.runs.records import ChainRecord, PointRecord
 
 UNSOLVED = Model(Lattice((4, 2)), mu=0.3, beta=1.0)  # it has no exact result to compare with
 

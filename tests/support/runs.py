@@ -3,15 +3,15 @@
 from dataclasses import replace
 from unittest import mock
 
-from hpcsubset.jobs import run_shift
-from hpcsubset.jobs.run import run_job, stored_settings
-from hpcsubset.jobs.settings import RunSettings
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
+from hpcsubset.runs import run_shift
+from hpcsubset.runs.driver import run_job, stored_settings
+from hpcsubset.runs.settings import RunSettings
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.recovery import recover
+from hpcsubset.storage.runs.recovery import recover
 
 TINY = Model(Lattice((2, 2)), mu=0.3)
 

@@ -8,7 +8,7 @@ from hpcsubset.engines.base import Engine
 from hpcsubset.engines.strip import sectors, tables
 from hpcsubset.engines.strip.bundle import Bundle
 from hpcsubset.engines.strip.traces import EPSILON, fugacities, prepare, traces, with_conjugates
-from hpcsubset.engines.sums import Canonical, Rows, Sums, empty_total, fold
+from hpcsubset.engines.sums import Canonical, Rows, Sums, accumulate, empty_total
 from hpcsubset.physics.gauge import polyakov_loops
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
@@ -68,7 +68,7 @@ class StripEngine(Engine):
         else:
             parts = self._polyakov(site=item - 3)
         total = empty_total()
-        fold(total, np.array([part.to_row() for part in (_NOTHING, *parts)]))
+        accumulate(total, np.array([part.to_row() for part in (_NOTHING, *parts)]))
         return total
 
     def _weights(self, field: tables.Field) -> Canonical:

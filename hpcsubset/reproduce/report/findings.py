@@ -7,7 +7,7 @@ from pathlib import Path
 from hpcsubset.analysis.point import PointAnalysis, analyze_point
 from hpcsubset.reproduce.tasks import run_file
 from hpcsubset.search.result import SearchResult
-from hpcsubset.storage.run_file import read_run
+from hpcsubset.storage.runs.run_file import read_run
 
 
 @dataclass(frozen=True)

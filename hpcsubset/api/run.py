@@ -1,0 +1,80 @@
+"""A Monte Carlo run from Python."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsubset.errors import InputError
+from hpcsubset.inputs.keys import KEYS, read_with_file
+from hpcsubset.parallel import launcher, threads
+from hpcsubset.parallel.world import world
+from hpcsubset.runs.driver import Outcome, run_job
+from hpcsubset.runs.request import make_settings
+from hpcsubset.runs.settings import RunSettings
+
+FileName = str | PathLike[str]
+Extents = str | Sequence[int]
+Scan = float | str | Sequence[float] | NDArray[np.floating[Any]]
+Duration = float | str | timedelta
+
+
+def run(
+    input_file: FileName | None = None,
+    *,
+    lattice: Extents | Sequence[Extents] | None = None,
+    mu: Scan | None = None,
+    mass: Scan | None = None,
+    beta: Scan | None = None,
+    flavours: int | None = None,
+    boundary: str | None = None,
+    subset: str | None = None,
+    engine: str | None = None,
+    isa: str | None = None,
+    steps: int | None = None,
+    warmup: int | None = None,
+    chains: int | None = None,
+    seed: int | None = None,
+    start: FileName | None = None,
+    ensemble: str | None = None,
+    proposal: str | None = None,
+    updates: int | None = None,
+    canonical: bool | None = None,
+    susceptibility: bool | None = None,
+    output: FileName | None = None,
+    resume: bool | None = None,
+    point: int | None = None,
+    save_links_every: int | None = None,
+    checkpoint_every: Duration | None = None,
+    wall_time: Duration | None = None,
+    progress: Callable[[float, int], None] | None = None,
+) -> Outcome:
+    """Sample subsets into a run file, as `hpcsubset run` does.
+
+    Each keyword is the flag of the same name, and wins over `input_file`. One that is left out
+    comes from that file, else from the run that is resumed, else it has the flag's default.
+    `progress(done, total)` gets the steps of all chains, warm-up included, on rank 0.
+
+    Collective: under mpirun every rank calls it, and all get the same outcome. A signal or
+    `wall_time` ends it early, with a checkpoint and with `finished` false. Bad input raises
+    InputError before any file changes.
+    """
+    keywords = {name: value for name, value in locals().items() if name in KEYS}
+
+    def read() -> RunSettings:
+        given = read_with_file(input_file, keywords)
+        if given.get("dry_run"):
+            raise InputError(f"{input_file} asks for a dry run: use the command `hpcsubset run`")
+        return make_settings(given)
+
+    launcher.refuse_copies()
+    with threads.single_threaded():
+        return run_job(world().on_root(read), progress, note=_warn)
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, RuntimeWarning, stacklevel=2)

@@ -1,0 +1,210 @@
+"""The weight of one link field's subset."""
+
+import cmath
+import math
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import TypeVar
+
+from numpy.typing import ArrayLike
+
+from hpcsubset.engines.base import Engine, Summation
+from hpcsubset.engines.canonical.weights import canonical_weights, check_canonical, sums_a_circle
+from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Canonical
+from hpcsubset.inputs.model_input import read_model
+from hpcsubset.parallel.summation import common_instruction_set, lead
+from hpcsubset.parallel.world import Communicator, world
+from hpcsubset.physics.gauge import mean_plaquette
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links, checked_links, lattice_of
+
+Number = TypeVar("Number", float, complex)
+
+_LOG_SMALLEST, _LOG_LARGEST = math.log(sys.float_info.min), math.log(sys.float_info.max) - 1e-12
+
+
+@dataclass(frozen=True)
+class CanonicalWeight:
+    """One sigma_b. Where rounding hides it, only `log_bound` stands."""
+
+    value: complex | None  # also None outside the range of a double
+    log_abs: float | None
+    phase: float | None
+    log_bound: float  # the logarithm of a bound on the rounding error
+
+
+@dataclass(frozen=True)
+class Weight:
+    """Means over one subset. A value outside the range of a double is None."""
+
+    sigma: complex | None  # the mean of w
+    log_abs_sigma: float
+    phase: float
+    relative_error: float  # of sigma, from rounding: an estimate on the high side
+    abs_mean: float | None  # the mean of |w|
+    log_abs_mean: float | None  # None from an engine that visits no members
+    plaquette: float | None  # of the links as given; None in one dimension
+    members: int
+    engine: str
+    isa: str
+    ranks: int
+    seconds: float
+    # The rest is None unless asked for.
+    dsigma_dmu: complex | None = None
+    dsigma_dm: complex | None = None
+    dlog_sigma_dmu: complex | None = None
+    dlog_sigma_dm: complex | None = None
+    canonical: dict[Fraction | int, CanonicalWeight] | None = None  # by baryon number
+
+
+def weight(
+    links: ArrayLike,
+    *,
+    mu: complex = 0.0,
+    mass: float = 0.0,
+    beta: float = 0.0,
+    flavours: int = 1,
+    boundary: str = "antiperiodic",
+    subset: str = "full",
+    engine: str = "auto",
+    isa: str | None = None,
+    derivatives: bool = False,
+    canonical: bool = False,
+    mpi: bool = False,
+) -> Weight:
+    """Sum the subset of `links`, an SU(3) field of shape (Nt, N1, ..., d, 3, 3), as they are.
+
+    With `mpi` the call is collective: all ranks share the sum for rank 0's arguments, and all
+    return its result. Bad input raises InputError.
+    """
+
+    def checked() -> tuple[Model, Links, str]:
+        field = checked_links(links)
+        model = read_model(
+            lattice_of(field),
+            mu=mu,
+            mass=mass,
+            beta=beta,
+            flavours=flavours,
+            boundary=boundary,
+            subset=subset,
+        )
+        return model, field, engine
+
+    ranks = world() if mpi else Communicator()
+    return weigh(ranks, *ranks.on_root(checked), isa, derivatives=derivatives, canonical=canonical)
+
+
+def weigh(
+    ranks: Communicator,
+    model: Model,
+    links: Links,
+    engine_name: str,
+    isa: str | None,
+    *,
+    derivatives: bool,
+    canonical: bool,
+    progress: Callable[[float, float], None] | None = None,
+) -> Weight:
+    """Collective: `weight` for a model and links that have been checked.
+
+    On rank 0, `progress` hears the members summed, and the total as far as it is known.
+    """
+    isa = common_instruction_set(ranks, isa)
+    engines: list[Engine] = []  # built on every rank, so that none loads a kernel on the clock
+    ranks.on_each(lambda: engines.append(make_engine(model, engine_name, isa)))
+
+    def task(summation: Summation) -> Weight:
+        if canonical:
+            check_canonical(model)
+        return _measure(engines[0], links, summation, ranks.size, derivatives, canonical)
+
+    if progress is None:
+        return lead(ranks, task)
+    circle = sums_a_circle(engines[0]) if canonical else 0
+    return lead(ranks, task, progress=_in_members(progress, model.members, circle))
+
+
+def _in_members(
+    progress: Callable[[float, float], None], members: int, circle: int
+) -> Callable[[float], None]:
+    """Follows one sum and then `circle` more at a time, by the share of each that is done."""
+    finished, planned = 0, 1 + circle
+
+    def hear(share: float) -> None:
+        nonlocal finished, planned
+        planned += circle * (finished == planned)
+        progress((finished + share) * members, planned * members)
+        finished += share == 1
+
+    return hear
+
+
+def _measure(
+    engine: Engine,
+    links: Links,
+    summation: Summation,
+    ranks: int,
+    derivatives: bool,
+    canonical: bool,
+) -> Weight:
+    started = time.perf_counter()
+    sums = summation(engine, links, derivatives)
+    by_quarks = canonical_weights(engine, links, summation) if canonical else None
+    seconds = time.perf_counter() - started
+    sigma, log_scale = sums.sigma, sums.log_scale
+    result = Weight(
+        sigma=_unscaled(sigma, log_scale),
+        log_abs_sigma=_log_abs(sigma, log_scale),
+        phase=cmath.phase(sigma),
+        relative_error=sums.rounding / abs(sigma) if sigma else math.inf,
+        abs_mean=_unscaled(sums.abs_mean, log_scale) if engine.visits_members else None,
+        log_abs_mean=_log_abs(sums.abs_mean, log_scale) if engine.visits_members else None,
+        plaquette=mean_plaquette(links),
+        members=engine.model.members,
+        engine=engine.name,
+        isa=engine.isa,
+        ranks=ranks,
+        seconds=seconds,
+        canonical=None if by_quarks is None else _by_baryons(by_quarks),
+    )
+    if not derivatives:
+        return result
+    return replace(
+        result,
+        dsigma_dmu=_unscaled(sums.dsigma_dmu, log_scale),
+        dsigma_dm=_unscaled(sums.dsigma_dm, log_scale),
+        dlog_sigma_dmu=sums.dsigma_dmu / sigma if sigma else None,
+        dlog_sigma_dm=sums.dsigma_dm / sigma if sigma else None,
+    )
+
+
+def _by_baryons(weights: Canonical) -> dict[Fraction | int, CanonicalWeight]:
+    rows = zip(*(column.tolist() for column in weights), strict=True)
+    return {
+        Fraction(quarks, 3) if quarks % 3 else quarks // 3: CanonicalWeight(
+            value=_unscaled(value, log_scale) if value else None,
+            log_abs=_log_abs(value, log_scale) if value else None,
+            phase=cmath.phase(value) if value else None,
+            log_bound=_log_abs(bound, log_scale),
+        )
+        for quarks, log_scale, value, bound in rows
+    }
+
+
+def _log_abs(value: complex, log_scale: float) -> float:
+    return math.log(abs(value)) + log_scale if value else -math.inf
+
+
+def _unscaled(value: Number, log_scale: float) -> Number | None:
+    """value exp(log_scale), if a double holds it."""
+    if not value:
+        return value
+    if not _LOG_SMALLEST <= _log_abs(value, log_scale) <= _LOG_LARGEST:
+        return None
+    root = math.exp(log_scale / 2)  # the scale alone may be out of range
+    return value * root * root

@@ -1,0 +1,1 @@
+"""The weights at fixed quark number."""

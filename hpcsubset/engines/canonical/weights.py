@@ -1,0 +1,87 @@
+"""The canonical weights of a subset, each with a bound on its rounding error."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hpcsubset.engines.base import Engine, Summation
+from hpcsubset.engines.canonical import fourier, spectrum
+from hpcsubset.engines.sums import Canonical
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links
+
+_FROM_THE_SPECTRUM = ("none", "collective")
+
+
+def check_canonical(model: Model) -> None:
+    """Raise now the InputError that `canonical_weights` would. Allocates nothing."""
+    if model.subset in _FROM_THE_SPECTRUM:
+        spectrum.check_size(model)
+
+
+def sums_a_circle(engine: Engine) -> int:
+    """The sums that `canonical_weights` takes, once for each circle in the fugacity."""
+    model = engine.model
+    if model.subset in _FROM_THE_SPECTRUM or not engine.visits_members:
+        return 0
+    return 2 * model.flavours * model.lattice.spatial_volume + 1
+
+
+def canonical_weights(
+    engine: Engine, links: Links, summation: Summation, thorough: bool = True
+) -> Canonical:
+    """The weights at each quark number. One that rounding hides is 0, with a bound that covers it.
+
+    Unless `thorough`, only the weights that matter near the model's mu are resolved. That takes
+    one circle, and leaves `engine` loaded with another field.
+    """
+    weights = engine.canonical(links) or _from_circles(engine, links, summation, thorough)
+    sizes = np.abs(weights.values)
+    hidden = sizes <= weights.bounds
+    return weights._replace(
+        values=np.where(hidden, 0, weights.values), bounds=weights.bounds + hidden * sizes
+    )
+
+
+def _from_circles(engine: Engine, links: Links, summation: Summation, thorough: bool) -> Canonical:
+    model = engine.model
+    quarks = 3 * model.flavours * model.lattice.spatial_volume
+    if model.subset in _FROM_THE_SPECTRUM:
+        circle_at, quarks_a_term = spectrum.Spectrum(model, links).circle, 1
+    else:
+        circle_at, quarks_a_term = partial(_summed_circle, engine, links, summation), 3
+    x_per_mu = quarks_a_term * model.lattice.nt
+    if thorough:
+        # Beyond this mu, every eigenvalue of the transfer matrix is small beside the fugacity.
+        saturation = (
+            math.log(spectrum.slice_growth(model)) + math.log(8 * quarks) / model.lattice.nt
+        )
+        found = fourier.from_many(circle_at, x_per_mu * saturation)
+    else:
+        found = fourier.transform(circle_at(x_per_mu * model.mu.real))
+    quark_numbers = np.arange(-quarks, quarks + 1, 1 if model.subset == "none" else 3)
+    terms = np.abs(quark_numbers) // quarks_a_term
+    values = found.values[terms]
+    values.imag *= np.sign(quark_numbers)  # sigma(-mu) = conj sigma(mu)
+    return Canonical(quark_numbers, found.log_scales[terms], values, found.bounds[terms])
+
+
+def _summed_circle(engine: Engine, links: Links, summation: Summation, x: float) -> fourier.Circle:
+    """sigma around a circle in exp(3 mu Nt).
+
+    An imaginary mu is a phase on the temporal links of one slice, so one engine serves a circle.
+    """
+    model = engine.model
+    if x != 3 * model.lattice.nt * model.mu:
+        engine = type(engine)(replace(model, mu=x / (3 * model.lattice.nt)), engine.isa)
+    points = []
+    for angle in fourier.angles(model.flavours * model.lattice.spatial_volume):
+        turned = links.copy()
+        turned[-1, ..., 0, :, :] *= np.exp(1j * angle / 3)
+        points.append(summation(engine, turned, False))
+    log_scales = np.array([point.log_scale for point in points])
+    units = np.exp(log_scales - log_scales.max())
+    rounding = np.mean(units * [point.rounding for point in points])
+    return fourier.Circle(x, log_scales.max(), units * [point.sigma for point in points], rounding)

@@ -1,0 +1,1 @@
+"""The moves of the links that a chain can propose."""

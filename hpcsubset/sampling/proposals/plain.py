@@ -1,0 +1,37 @@
+"""The plain proposal: change some links blindly, and leave all judgement to the chain."""
+
+import math
+
+import numpy as np
+
+from hpcsubset.kernels.link_updates import scramble
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links
+from hpcsubset.sampling.proposals.base import TARGET_ACCEPTANCE
+
+
+class PlainProposal:
+    """Moves `updates` links by a tuned step. For 0 it tunes their number too.
+
+    One size stands for both: up to 1 it is the step, and from there on the number of links.
+    """
+
+    preserves = "haar"
+    drift = 0.0
+
+    def __init__(self, model: Model, updates: int) -> None:
+        self._updates = updates
+        self._largest = 1 if updates else model.lattice.volume * model.lattice.dimensions
+        self.tuning = np.array([1.0, 0.0])  # the size, and how often it has been adapted
+
+    def move(self, links: Links, rng: np.random.Generator) -> float:
+        size = self.tuning.item(0)
+        count = self._updates or max(1, round(size))
+        scramble(links, rng, count, min(size, 1.0))
+        return 1.0
+
+    def tune(self, acceptance: float) -> None:
+        size, calls = self.tuning.tolist()
+        gain = 2 / math.sqrt(calls + 4)  # one move says little, so the size has to settle slowly
+        size *= math.exp(gain * (acceptance - TARGET_ACCEPTANCE))
+        self.tuning[:] = min(size, self._largest), calls + 1

@@ -1,0 +1,79 @@
+"""The strip engine's own move: every link, at a cost linear in Nt. See docs/strip.md."""
+
+import math
+
+import numpy as np
+
+from hpcsubset.engines.base import Engine
+from hpcsubset.engines.strip import StripEngine, tables
+from hpcsubset.engines.strip.forms import Forms
+from hpcsubset.errors import InputError
+from hpcsubset.physics.su3 import Links, hot_links, reunitarise
+from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.proposals.base import Poll, adapted_step, keep_going
+from hpcsubset.sampling.proposals.strip_passage import Passage
+from hpcsubset.sampling.proposals.strip_updates import SliceUpdates
+
+_UPDATES_A_LINK = 16
+_SHORTEST_WITH_PASSAGES = 16  # on shorter strips the sweep itself passes often enough
+_FAR_FROM_ONSET = -10.0  # ln of a passage's Metropolis ratio
+_LEAST_PASSAGE_RATE = 1 / 32
+
+
+class StripSweep:
+    """An attempt at a passage, then Metropolis updates on |Re sigma|, slice by slice.
+
+    Both work in the temporal gauge, with the temporal links gathered on a slice picked at random.
+    A random gauge transformation then spreads the change over all links.
+    """
+
+    preserves = "subset"
+    drift = 0.0  # every move forms its products anew
+
+    def __init__(self, engine: Engine, options: ChainOptions, poll: Poll = keep_going) -> None:
+        if not isinstance(engine, StripEngine):
+            raise InputError(f"the sweep proposal needs the strip engine, not {engine.name}")
+        self._model, self._poll = engine.model, poll
+        nt = engine.model.lattice.nt
+        # Re sigma = sigma_0 + sum over q > 0 of 2 cosh(q mu Nt) Re sigma_q
+        exponents = np.array([0, 3, 6]) * engine.model.mu.real * nt
+        factors = np.array([0.5, -1 if engine.model.periodic else 1, 1])
+        self._forms = Forms(engine.isa, engine.bundle, np.logaddexp(exponents, -exponents), factors)
+        self._passage = Passage(engine, poll)
+        self._updates = math.ceil(options.updates / (2 * nt + 2)) or _UPDATES_A_LINK
+        # The step, the share of moves that attempt a passage, and ln of the last one's ratio.
+        self.tuning = np.array([1.0, nt >= _SHORTEST_WITH_PASSAGES, math.nan])
+
+    def move(self, links: Links, rng: np.random.Generator) -> float:
+        step, passage_rate, _ = self.tuning.tolist()
+        cut = int(rng.integers(len(links)))
+        fixed = np.roll(links, -cut, axis=0)
+        fixed = tables.transformed(fixed, tables.temporal_gauge(fixed))
+        attempts = rng.random() < passage_rate
+        self.tuning[2] = self._passage.attempt(fixed, step, rng) if attempts else math.nan
+        share = self._sweep(fixed, step, rng)
+        gauge = hot_links(self._model.lattice, rng)[:, :, 0]
+        links[...] = np.roll(reunitarise(tables.transformed(fixed, gauge)), cut, axis=0)
+        return share
+
+    def tune(self, acceptance: float) -> None:
+        step, passage_rate, log_ratio = self.tuning.tolist()
+        if log_ratio < _FAR_FROM_ONSET:
+            passage_rate = max(passage_rate / 2, _LEAST_PASSAGE_RATE)
+        elif not math.isnan(log_ratio):
+            passage_rate = 1.0
+        self.tuning[:2] = adapted_step(step, acceptance), passage_rate
+
+    def _sweep(self, links: Links, step: float, rng: np.random.Generator) -> float:
+        nt = len(links)
+        field = tables.in_temporal_gauge(self._model, links)
+        updates = SliceUpdates(field, self._model.beta, step, rng)
+        for_two, for_one = np.ones(2 * self._updates + 2), np.ones(self._updates + 2)
+        accepted = 0
+        for t, form in enumerate(self._forms.walk(field)):
+            if t < nt:
+                accepted += updates.spatial(t, form, for_two).accepted
+            else:
+                accepted += updates.temporal(t - nt, form, for_one).accepted
+            self._poll()
+        return accepted / (self._updates * (2 * nt + 2))

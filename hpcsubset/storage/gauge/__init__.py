@@ -1,0 +1,1 @@
+"""Files of link fields, one module per format."""

@@ -1,0 +1,93 @@
+"""NERSC gauge files: lines of `KEY = value`, then the links."""
+
+import io
+import re
+from collections.abc import Callable
+from typing import BinaryIO, TypeVar
+
+import numpy as np
+
+from hpcsubset.errors import InputError
+from hpcsubset.physics.gauge import plaquette_traces
+from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.su3 import Links, checked_links
+from hpcsubset.storage.gauge.gauge_data import BIG, LITTLE, TOLERANCE, Layout, check_size
+
+T = TypeVar("T")
+
+MAGIC = b"BEGIN_HEADER"
+
+_LONGEST_HEADER = 2**20
+_ROWS = {"4D_SU3_GAUGE": 2, "4D_SU3_GAUGE_3X3": 3}
+_ORDERS = {"BIG": [BIG], "LITTLE": [LITTLE], "": [BIG, LITTLE]}  # codes disagree on a bare IEEE32
+
+
+def read_nersc(file: BinaryIO, notes: list[str]) -> Links:
+    """The links as stored, checked against all that the header states. Warnings go to `notes`."""
+    header, start = _read_header(file)
+    header.setdefault("FLOATING_POINT", "IEEE32")  # the format's first version had no other
+    bits, orders = _entry(header, "FLOATING_POINT", _number_format)
+    extents = tuple(_entry(header, f"DIMENSION_{axis}", int) for axis in (4, 1, 2, 3))
+    layout = Layout(Lattice(extents), bits, _entry(header, "DATATYPE", _ROWS.__getitem__))
+    check_size(file.seek(0, io.SEEK_END) - start, layout.size, layout)
+    file.seek(start)
+    data = file.read(layout.size)
+    if "CHECKSUM" in header:
+        orders = _orders_with_checksum(data, orders, _entry(header, "CHECKSUM", _word))
+    else:
+        notes.append("the file has no checksum, so damage to it may go unseen")
+    links = checked_links(layout.links(data, layout.likeliest_order(data, orders)))
+    _check_means(header, links)
+    return links
+
+
+def _read_header(file: BinaryIO) -> tuple[dict[str, str], int]:
+    """Its entries in upper case, without the empty ones, and where the links start."""
+    text = file.read(_LONGEST_HEADER).upper().decode("latin-1")
+    if not (end := re.search(r"^[ \t]*END_HEADER[ \t\r]*\n", text, re.MULTILINE)):
+        raise InputError("the NERSC header has no END_HEADER, so the file is cut: copy it again")
+    lines = (line.partition("=") for line in text[: end.start()].split("\n"))
+    return {key.strip(): value.strip() for key, _, value in lines if value.strip()}, end.end()
+
+
+def _entry(header: dict[str, str], key: str, read: Callable[[str], T]) -> T:
+    if key not in header:
+        raise InputError(f"the NERSC header has no {key}: add it")
+    try:
+        return read(header[key])
+    except (KeyError, ValueError):
+        raise InputError(
+            f"cannot read {key} = {header[key]!r} in the NERSC header of an SU(3) field: mend it"
+        ) from None
+
+
+def _number_format(text: str) -> tuple[int, list[str]]:
+    return {"IEEE32": 32, "IEEE64": 64}[text[:6]], _ORDERS[text[6:]]
+
+
+def _word(text: str) -> int:
+    return int(text, 16) % 2**32
+
+
+def _orders_with_checksum(data: bytes, orders: list[str], stated: int) -> list[str]:
+    sums = {order: int(np.frombuffer(data, f"{order}u4").sum(dtype=np.uint32)) for order in orders}
+    if stated not in sums.values():
+        found = " or ".join(f"{checksum:x}" for checksum in sums.values())
+        raise InputError(
+            f"the links have the checksum {found}, but the header states {stated:x}: "
+            "the file is damaged, so copy it again"
+        )
+    return [order for order in orders if sums[order] == stated]
+
+
+def _check_means(header: dict[str, str], links: Links) -> None:
+    link_trace = np.trace(links, axis1=-2, axis2=-1).real.mean() / 3
+    for key, found in (
+        ("PLAQUETTE", plaquette_traces(links).real.mean()),
+        ("LINK_TRACE", link_trace),
+    ):
+        if key in header and not abs(_entry(header, key, float) - found) <= TOLERANCE:
+            raise InputError(
+                f"the links have the {key.lower().replace('_', ' ')} {found:.10f}, but the header "
+                f"states {key} = {header[key]}: check its extents, or copy the file again"
+            )

@@ -1,0 +1,1 @@
+"""The run file: its layout, its journal, and recovery after a kill."""

@@ -1,0 +1,77 @@
+"""Read a run file, also while a job is writing it. Needs no MPI, and takes no lock."""
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from hpcsubset.errors import InputError
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links
+from hpcsubset.storage.runs.description import Description
+from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, Key
+from hpcsubset.storage.runs.records import ChainRecord, PointRecord, RunRecord
+from hpcsubset.storage.runs.recovery import recover
+
+
+def read_run(path: str | PathLike[str]) -> RunRecord:
+    """The histories and links as of the last sound checkpoint."""
+    ledger, tables = recover(Path(path), lambda key: key.table in (HISTORY, STATE))
+    run = ledger.description
+
+    def chain_record(number: int, chain: int) -> ChainRecord:
+        columns = run.columns[number]
+        rows = tables.pop(Key(number, chain, HISTORY), np.empty((0, len(columns))))
+        history = dict(zip(columns, np.ascontiguousarray(rows.T), strict=True))
+        del history["chain"]
+        state = tables.get(Key(number, chain, STATE))
+        links = None if state is None else state["links"][0].copy()
+        return ChainRecord(run.points[number].stream(run.seed, chain), history, links)
+
+    points = tuple(
+        PointRecord(
+            point.model,
+            point.engine,
+            point.options.ensemble,
+            point.options.proposal,
+            tuple(chain_record(number, chain) for chain in range(point.chains)),
+            point.options,
+            point.steps,
+        )
+        for number, point in enumerate(run.points)
+    )
+    steps = max(point.steps for point in points)
+    return RunRecord(points, steps, not ledger.unfinished(), ledger.damage)
+
+
+def read_description(path: str | PathLike[str]) -> Description:
+    """The parameters alone, which is quick for a file of any size."""
+    return recover(Path(path), lambda key: False)[0].description
+
+
+def read_run_links(
+    path: str | PathLike[str], point: int | None = None, chain: int = 0, step: int | None = None
+) -> tuple[Model, Links, tuple[str, ...]]:
+    """A chain's latest links, or those saved at `step`, and notes. A scan needs its `point`."""
+    key = Key(point or 0, chain, STATE if step is None else SAVED_LINKS)
+    ledger, tables = recover(Path(path), lambda each: each == key)
+    points = ledger.description.points
+    if (point is None and len(points) > 1) or not 0 <= key.point < len(points):
+        raise InputError(
+            f"{path} has {len(points)} point(s): name one, from 0 to {len(points) - 1}"
+        )
+    model, chains = points[key.point].model, points[key.point].chains
+    if not 0 <= chain < chains:
+        raise InputError(f"{path} has no chain {chain}: name one from 0 to {chains - 1}")
+    if key not in tables and step is None:
+        raise InputError(f"{path} has no links of chain {chain} yet: wait for its first checkpoint")
+    if key not in tables:
+        raise InputError(
+            f"{path} has no saved links: leave out the step, or use --save-links-every"
+        )
+    rows = tables[key]
+    if step is not None and not len(rows := rows[rows["step"] == step]):
+        saved = tables[key]["step"]
+        nearest = saved[np.abs(saved - float(step)).argmin()]
+        raise InputError(f"{path} has no links of step {step}: the nearest are of step {nearest}")
+    return model, rows["links"][0].copy(), ledger.damage

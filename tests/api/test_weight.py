@@ -1,0 +1,98 @@
+import dataclasses
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from hpcsubset.api.weight import weigh, weight
+from hpcsubset.errors import InputError
+from hpcsubset.parallel.world import Communicator
+
+from support.fields import field
+from support.launch import launch
+from support.reference import weight_case
+
+
+def test_a_weight_has_the_reference_values_and_leaves_the_links_alone():
+    _, links, expect = weight_case("4x2-gauge-action")
+    links.flags.writeable = False
+    found = weight(links, mu=0.3, mass=0.2, beta=3, derivatives=True, canonical=True)
+    sigma = complex(*expect["sigma"])
+    assert found.sigma == pytest.approx(sigma, rel=1e-10, abs=0)
+    assert found.log_abs_sigma + 1j * found.phase == pytest.approx(np.log(sigma), abs=1e-10)
+    assert found.abs_mean == pytest.approx(expect["abs_mean"], rel=1e-10, abs=0)
+    assert found.dsigma_dm == pytest.approx(complex(*expect["dsigma_dm"]), rel=1e-9, abs=0)
+    assert found.dlog_sigma_dmu == pytest.approx(complex(*expect["dsigma_dmu"]) / sigma, rel=1e-9)
+    one = found.canonical[1]
+    assert one.value == pytest.approx(complex(*expect["canonical"]["1"]), rel=1e-9, abs=0)
+    assert one.log_bound < one.log_abs - 15
+    assert (found.members, found.engine, found.ranks) == (243, "tree", 1)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        found.sigma = 0
+
+
+@pytest.mark.parametrize("physics", [{"mu": 50}, {"beta": 1e3}])
+def test_values_outside_a_double_are_none_and_their_logarithms_stand(physics):
+    found = weight(field("4x2")[1], subset="tslice", derivatives=True, **physics)
+    assert (found.sigma, found.abs_mean, found.dsigma_dmu) == (None, None, None)
+    assert abs(found.log_abs_sigma) > 750
+    if "mu" in physics:
+        assert found.log_abs_sigma == found.log_abs_mean == pytest.approx(24 * 50)
+        assert found.dlog_sigma_dmu == pytest.approx(24)
+
+
+def test_a_value_just_inside_a_double_is_given():
+    found = weight(field("4x2")[1], mu=709.7 / 24)
+    assert abs(found.sigma) == pytest.approx(math.exp(709.7))
+
+
+def test_without_a_subset_baryon_numbers_come_in_thirds():
+    found = weight(field("4", "cold")[1], subset="none", canonical=True)
+    assert list(found.canonical) == [Fraction(quarks, 3) for quarks in range(-3, 4)]
+    values = [each.value for each in found.canonical.values()]
+    assert values == pytest.approx([math.comb(6, n) for n in range(7)])  # (z + 1)^6 / z^3
+    assert found.plaquette is None
+
+
+def test_progress_counts_the_members_of_every_circle():
+    model, links = field("4x2", mass=1.0)
+    heard = []
+    options = {"derivatives": False, "canonical": True}
+    weigh(Communicator(), model, links, "lu", None, **options, progress=lambda *n: heard.append(n))
+    done, totals = np.array(heard).T / model.members
+    assert (np.diff(done) > 0).all()
+    assert (done <= totals).all()
+    assert totals[0] == 1 + 5 < totals[-1] == done[-1]
+
+
+@pytest.mark.parametrize(
+    ("change", "more", "cause"),
+    [
+        (np.nan, {}, "NaN"),
+        (1 + 1e-5, {}, r"from SU\(3\)"),
+        (1, {"mass": 1j}, "real"),
+        (1, {"subset": "all"}, "unknown subset"),
+        (1, {"engine": "fast"}, "unknown engine"),
+        (1, {"isa": "sse9"}, "instruction set"),
+    ],
+)
+def test_bad_input_is_refused(change, more, cause):
+    with pytest.raises(InputError, match=cause):
+        weight(change * field("2x2")[1], **more)
+
+
+@pytest.mark.mpirun
+def test_ranks_share_rank_0s_field_only_when_asked_to():
+    code = """
+from hpcsubset.api.weight import weight
+from hpcsubset.parallel.world import world
+from support.fields import field
+
+fields = [field("6x2", start)[1] for start in ("hot", "cold")]
+own, shared = (weight(fields[world().rank], engine="rank6", mpi=mpi) for mpi in (False, True))
+assert (own.ranks, shared.ranks) == (1, 2)
+assert (own.sigma == shared.sigma) == (world().rank == 0)
+"""
+    done = launch(code=code, ranks=2)
+    assert done.returncode == 0, done.stderr

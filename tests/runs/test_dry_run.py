@@ -1,0 +1,74 @@
+"""The forecast's arithmetic, on a clock that only the work items advance."""
+
+from dataclasses import replace
+
+import pytest
+
+from hpcsubset.engines.lu import LuEngine
+from hpcsubset.errors import InputError
+from hpcsubset.parallel.world import Communicator
+from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.model import Model
+from hpcsubset.runs import cost
+from hpcsubset.runs import dry_run as dry_run_module
+from hpcsubset.runs.cost import Timing
+from hpcsubset.runs.dry_run import dry_run
+from hpcsubset.runs.schedule import Cost
+
+from support.runs import TINY, folder_bytes, run_alone, settings
+
+
+def forecast(given):
+    return dry_run(given, communicator=Communicator())
+
+
+def test_a_subset_of_hours_is_timed_without_summing_it(tmp_path):
+    result = forecast(settings(tmp_path / "run.h5", Model(Lattice((8, 4))), warmup=0))
+    (point,) = result.points
+    assert (point.engine, point.members, point.steps) == ("tree", 3**25, 12)
+    assert point.step_seconds > 1e-10 * point.members
+    assert result.ranks > 100
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_few_items_give_the_time_of_all(tmp_path, monkeypatch):
+    model, clock, sum_items = Model(Lattice((4, 4)), mu=0.3), [0.0], LuEngine.sum_items
+
+    def a_second_each(engine, first, stop):
+        clock[0] += stop - first
+        return sum_items(engine, first, stop)
+
+    monkeypatch.setattr(LuEngine, "sum_items", a_second_each)
+    monkeypatch.setattr(cost, "thread_time", lambda: clock[0])
+    (point,) = forecast(settings(tmp_path / "run.h5", model, engine="lu", warmup=10)).points
+    items = LuEngine(model).items
+    assert clock[0] < items / 100
+    assert point.step_seconds == pytest.approx(items)
+    assert point.core_seconds == pytest.approx((12 + 5) * items)  # half the warm-up sums nothing
+
+
+@pytest.mark.parametrize(
+    ("step", "items", "chains", "ranks", "seconds"),
+    [
+        (Cost(1, 0), 1, 6, 6, 100),  # nothing to share: a rank a chain
+        (Cost(1, 39.5), 11_000, 2, 22, 100 * (1 + 39.5 / 11)),  # 80% efficient on 11 ranks
+        (Cost(1e-4, 0), 1, 6, 1, 0.06),  # too short to bother
+    ],
+)
+def test_the_ranks_follow_from_the_shares(
+    tmp_path, monkeypatch, step, items, chains, ranks, seconds
+):
+    monkeypatch.setattr(dry_run_module, "time_point", lambda *_: Timing(step, step, items, 1))
+    result = forecast(settings(tmp_path / "run.h5", steps=100, warmup=0, chains=chains))
+    assert (result.ranks, result.seconds) == (ranks, pytest.approx(seconds))
+    assert result.launched_seconds == pytest.approx(100 * chains * sum(step))
+
+
+def test_a_resume_counts_what_is_left_and_refuses_what_the_run_would(tmp_path):
+    given = settings(tmp_path / "run.h5")
+    run_alone(given)
+    before = folder_bytes(tmp_path)
+    assert forecast(replace(given, steps=20, chains=2)).points[0].steps == 8 + 24
+    with pytest.raises(InputError, match=r"mu 0\.3, not 0\.1"):
+        forecast(replace(given, points=(replace(TINY, mu=0.1),)))
+    assert folder_bytes(tmp_path) == before

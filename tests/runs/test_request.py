@@ -1,0 +1,82 @@
+import inspect
+import itertools
+
+import numpy as np
+import pytest
+
+from hpcsubset.api.run import run
+from hpcsubset.errors import InputError
+from hpcsubset.inputs.keys import KEYS, read_keys
+from hpcsubset.runs.request import make_settings
+from hpcsubset.storage.runs.run_file import read_run
+
+
+def settings(**keys):
+    return make_settings(read_keys(keys.items()))
+
+
+def histories(path):
+    return [chain.history for point in read_run(path).points for chain in point.chains]
+
+
+def test_a_scan_is_every_combination_with_mu_fastest():
+    points = settings(mu="0:0.2:0.1", mass=[0, 0.5], lattice="2x2,4x2", beta="[0,1]").points
+    assert [(str(p.lattice), p.beta, p.mass, p.mu) for p in points] == list(
+        itertools.product(["2x2", "4x2"], [0, 1], [0, 0.5], [0, 0.1, 0.2])
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"mu": "0:1:0.001", "mass": "0:1:0.001", "beta": "0:1:0.001"}, "limit of 10000 points"),
+        ({"mu": "0:1:0.001", "chains": 1000}, "limit of 100000 chains"),
+        ({"mu": "0.1,0.2", "point": 2}, "points are 0 to 1"),
+        ({"lattice": None}, "no lattice"),
+        ({"lattice": None, "resume": True, "output": "absent.h5"}, "no absent.h5 to resume"),
+    ],
+)
+def test_what_cannot_run_is_refused_before_any_point_is_built(keys, cause):
+    with pytest.raises(InputError, match=cause):
+        settings(**{"lattice": "2x2"} | keys)
+
+
+def test_python_has_a_keyword_for_every_key_that_is_not_about_printing():
+    keywords = set(inspect.signature(run).parameters) - {"input_file", "progress"}
+    assert keywords == set(KEYS) - {"dry_run", "json", "quiet"}
+
+
+def test_a_resume_takes_what_is_not_given_from_the_file(tmp_path):
+    keys = {"lattice": "2x2", "mu": [0.2, 0.1], "mass": 0.3, "flavours": 2, "boundary": "periodic"}
+    keys |= {"subset": "tslice", "chains": 2, "warmup": 3, "proposal": "plain", "updates": 2}
+    seed = run(**keys, steps=4, output=tmp_path / "parts.h5").seed
+    run(output=tmp_path / "parts.h5", resume=True, steps=6)
+    outcome = run(output=tmp_path / "parts.h5", resume=True, steps=9, mass="0.3")
+    run(**keys, steps=9, seed=seed, output=tmp_path / "whole.h5")
+    assert (outcome.finished, outcome.seed, outcome.steps_done) == (True, seed, 36)
+    np.testing.assert_equal(histories(tmp_path / "parts.h5"), histories(tmp_path / "whole.h5"))
+
+
+@pytest.mark.parametrize("other", [{"mass": 0.2}, {"mu": 0.1}, {"point": 1}, {"warmup": 4}])
+def test_a_resume_refuses_a_key_that_differs_from_the_file(tmp_path, other):
+    output = tmp_path / "run.h5"
+    run(lattice="2x2", mu=[0.1, 0.2], steps=3, warmup=3, output=output)
+    before = output.read_bytes()
+    with pytest.raises(InputError):
+        run(output=output, resume=True, steps=5, **other)
+    assert output.read_bytes() == before
+
+
+def test_one_point_of_a_scan_equals_that_point_of_the_whole(tmp_path):
+    keys = {"lattice": [2, 2], "mu": np.array([0.1, 0.2]), "seed": 1, "warmup": 3}
+    run(**keys, steps=5, output=tmp_path / "whole.h5")
+    run(**keys, steps=3, output=tmp_path / "one.h5", point=1)
+    run(steps=5, output=tmp_path / "one.h5", point=1, resume=True)
+    np.testing.assert_equal(histories(tmp_path / "one.h5"), histories(tmp_path / "whole.h5")[1:])
+
+
+def test_python_writes_nothing_for_an_input_file_that_asks_for_a_dry_run(tmp_path):
+    (tmp_path / "input.toml").write_text("lattice = 2x2\ndry_run = true")
+    with pytest.raises(InputError, match="dry run"):
+        run(tmp_path / "input.toml", output=tmp_path / "run.h5")
+    assert [path.name for path in tmp_path.iterdir()] == ["input.toml"]

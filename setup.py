@@ -5,6 +5,7 @@ HPCSUBSET_CHECKED=1 in the environment restores bounds checks.
 
 import os
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy
@@ -14,8 +15,8 @@ from setuptools import Extension, setup
 KERNELS = Path("cython_kernels")
 CHECKED = os.environ.get("HPCSUBSET_CHECKED") == "1"
 
-# A kernel whose name ends in one of these is built for that instruction set, and is imported only
-# on a CPU that has it. Everything else runs on any CPU: there is no -march=native.
+# A module whose name ends in one of these is imported only on a CPU that has that instruction set.
+# Everything else runs on any CPU: there is no -march=native.
 X86_FLAGS = {
     "avx2": ["-mavx2", "-mfma"],
     "avx512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"],
@@ -25,6 +26,19 @@ IS_X86 = platform.machine().lower() in {"x86_64", "amd64"}
 
 def instruction_set(source: Path) -> str:
     return source.stem.rpartition("_")[2]
+
+
+def sources() -> Iterator[Path]:
+    """Each .pyx is one module. A driver NAME.pxi gives NAME_ISA for each instruction set."""
+    yield from sorted(KERNELS.rglob("*.pyx"))
+    for driver in sorted(KERNELS.glob("*/*.pxi")):
+        text = f'# distutils: language = c++\ninclude "{driver.relative_to(KERNELS).as_posix()}"\n'
+        for isa in ("baseline", *X86_FLAGS):
+            source = Path("build/drivers", f"{driver.stem}_{isa}.pyx")
+            if not source.exists() or source.read_text() != text:
+                source.parent.mkdir(parents=True, exist_ok=True)
+                source.write_text(text)
+            yield source
 
 
 def extension(source: Path) -> Extension:
@@ -46,7 +60,7 @@ setup(
     ext_modules=cythonize(
         [
             extension(source)
-            for source in sorted(KERNELS.glob("*.pyx"))
+            for source in sources()
             if IS_X86 or instruction_set(source) not in X86_FLAGS
         ],
         build_dir="build/checked" if CHECKED else "build/cython",

@@ -1,1 +1,0 @@
-from hpcsubset.kernels.gradient_baseline import walk as walk

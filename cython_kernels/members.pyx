@@ -86,8 +86,8 @@ cdef class LuSum:
         view_dirac(&self.dirac, dense)
         self.flavours, self.beta = model.flavours, model.beta
         self.slice_sites = model.lattice.spatial_volume
-        self.log_members = log(model.members)
-        self.item_members, self.items = item_members, model.members // item_members
+        self.log_members = log(model.subset.members)
+        self.item_members, self.items = item_members, model.subset.members // item_members
         self.groups, self.plaquette_links = groups, plaquette_links
         self.links, self.member = np.zeros((2, dense.forward.size, 9), np.complex128)
         self.turns = np.zeros(dense.forward.size, np.int32)

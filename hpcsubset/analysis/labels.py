@@ -18,8 +18,8 @@ def label(point: PointRecord, *, with_mu: bool = True) -> str:
         parts.append(f"nf{model.flavours}")
     if model.periodic:
         parts.append("periodic")
-    if model.subset != "full":
-        parts.append(model.subset.replace(":", "").replace(",", "-"))
+    if model.subset.name != "full":
+        parts.append(model.subset.name.replace(":", "").replace(",", "-"))
     if point.ensemble != "subset":
         parts.append(point.ensemble)
     return "_".join([str(model.lattice), *parts])
@@ -37,7 +37,7 @@ def title(point: PointRecord, *, with_mu: bool = True) -> str:
         parts.append(f"$N_f={model.flavours}$")
     if model.periodic:
         parts.append("periodic")
-    parts.append(f"{_SUBSETS.get(model.subset, model.subset)} subsets")
+    parts.append(f"{_SUBSETS.get(model.subset.name, model.subset)} subsets")
     if point.ensemble != "subset":
         parts.append(point.ensemble)
     return ", ".join(parts)

@@ -12,7 +12,7 @@ from typing import TypeVar
 from numpy.typing import ArrayLike
 
 from hpcsubset.engines.base import Engine, Summation
-from hpcsubset.engines.canonical.weights import canonical_weights, check_canonical, sums_a_circle
+from hpcsubset.engines.canonical.weights import canonical_weights, check_canonical, sums_per_circle
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.engines.sums import Canonical
 from hpcsubset.inputs.model_input import read_model
@@ -125,8 +125,8 @@ def weigh(
 
     if progress is None:
         return lead(ranks, task)
-    circle = sums_a_circle(engines[0]) if canonical else 0
-    return lead(ranks, task, progress=_in_members(progress, model.members, circle))
+    circle = sums_per_circle(engines[0]) if canonical else 0
+    return lead(ranks, task, progress=_in_members(progress, model.subset.members, circle))
 
 
 def _in_members(
@@ -152,9 +152,9 @@ def _measure(
     derivatives: bool,
     canonical: bool,
 ) -> Weight:
-    started = time.perf_counter()
-    sums = summation(engine, links, derivatives)
-    by_quarks = canonical_weights(engine, links, summation) if canonical else None
+    subset, started = engine.model.subset, time.perf_counter()
+    sums = summation(engine, links, subset, derivatives)
+    by_quarks = canonical_weights(engine, links, subset, summation) if canonical else None
     seconds = time.perf_counter() - started
     sigma, log_scale = sums.sigma, sums.log_scale
     result = Weight(
@@ -165,7 +165,7 @@ def _measure(
         abs_mean=_unscaled(sums.abs_mean, log_scale) if engine.visits_members else None,
         log_abs_mean=_log_abs(sums.abs_mean, log_scale) if engine.visits_members else None,
         plaquette=mean_plaquette(links),
-        members=engine.model.members,
+        members=subset.members,
         engine=engine.name,
         isa=engine.isa,
         ranks=ranks,

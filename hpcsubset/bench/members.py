@@ -60,7 +60,7 @@ def time_members(models: Sequence[Model], passes: int) -> list[MemberTime]:
     return [
         MemberTime(
             *(str(model.lattice), model.mass, model.beta, name, isa),
-            ns_per_member=1e9 * seconds / model.members,
+            ns_per_member=1e9 * seconds / model.subset.members,
             timed_share=share,
         )
         for (model, name, isa), (seconds, share) in zip(timers, found, strict=True)
@@ -78,7 +78,7 @@ def measure_peak(model: Model, massive: Model, isa: str, passes: int) -> Peak:
     trees = [(each, _engine_timer(make_engine(each, "tree", isa))) for each in (model, massive)]
     (one, _), *found = _best_of([(model, multiply_add), *trees], passes)
     shares = [
-        one * products_a_member(bool(each.mass)) * each.members / seconds
+        one * products_a_member(bool(each.mass)) * each.subset.members / seconds
         for (each, _), (seconds, _) in zip(trees, found, strict=True)
     ]
     return Peak(isa, 1 / one, *shares)
@@ -107,19 +107,20 @@ def _best_of(cases: Sequence[tuple[Model, _Timer]], passes: int) -> list[list[fl
 
 
 def _engine_timer(engine: Engine) -> _Timer:
+    subset = engine.model.subset
     count = 0  # the items to time, which the first call settles
 
     def timer(links: Links) -> tuple[float, float]:
         nonlocal count
         started = thread_time()
-        engine.load(links, False)
+        engine.load(links, subset, False)
         loaded = thread_time()
         engine.sum_items(0, count)
         if not count:
-            while not count or (count < engine.items and _has_time(loaded)):
+            while not count or (count < engine.items(subset) and _has_time(loaded)):
                 engine.sum_items(count, count + 1)
                 count += 1
-        share = count / engine.items
+        share = count / engine.items(subset)
         return loaded - started + (thread_time() - loaded) / share, share
 
     return timer
@@ -129,9 +130,11 @@ def _lapack_timer(model: Model) -> _Timer:
     def timer(links: Links) -> tuple[float, float]:
         batch = np.stack([dirac_matrix(model, links)] * _MATRICES_A_BATCH)
         started, done = thread_time(), 0
-        while not done or (done < model.members and _has_time(started)):
+        while not done or (done < model.subset.members and _has_time(started)):
             done += len(np.linalg.det(batch))
-        return (thread_time() - started) * model.members / done, min(1, done / model.members)
+        return (thread_time() - started) * model.subset.members / done, min(
+            1, done / model.subset.members
+        )
 
     return timer
 

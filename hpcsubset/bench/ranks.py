@@ -1,9 +1,12 @@
 """Strong scaling and memory, on the ranks at hand. Every function is collective."""
 
+import math
 import resource
+import statistics
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -17,6 +20,7 @@ from hpcsubset.parallel.summation import lead
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import hot_links
+from hpcsubset.runs.cost import LATENCY
 from hpcsubset.runs.driver import run_job
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.sampling.options import ChainOptions
@@ -41,6 +45,21 @@ class Memory:
     seconds: float  # for the whole weight, on all ranks
 
 
+@dataclass(frozen=True)
+class ModelledScaling:
+    lattice: str
+    observables: bool
+    ranks: int
+    seconds: float  # for a step, or for a weight alone where there are no observables
+    efficiency: float
+
+
+def measure_latency(ranks: Communicator) -> float:
+    """The seconds for a message to cross one level of a collective's tree."""
+    barrier = statistics.median(timeit.repeat(ranks.barrier, number=20, repeat=15)) / 20
+    return max(LATENCY, ranks.broadcast(barrier) / max(1, math.ceil(math.log2(ranks.size))))
+
+
 def rank_counts(size: int) -> list[int]:
     """The powers of two below `size`, and `size`."""
     return sorted({size, *(2**k for k in range(size.bit_length()))})
@@ -55,7 +74,7 @@ def scale_weight(ranks: Communicator, model: Model, isa: str, passes: int) -> li
         links = hot_links(model.lattice, np.random.default_rng(0))
         while sum(times) < _LEAST_SECONDS:
             started = time.perf_counter()
-            summation(engine, links, False)
+            summation(engine, links, model.subset, False)
             times.append(time.perf_counter() - started)
         return min(times)
 
@@ -98,7 +117,7 @@ def peak_memory(ranks: Communicator, model: Model, isa: str) -> Memory:
         engine = make_engine(model, isa=isa)
         links = hot_links(model.lattice, np.random.default_rng(0))
         started = time.perf_counter()
-        summation(engine, links, False)
+        summation(engine, links, model.subset, False)
         return engine.name, time.perf_counter() - started
 
     name, seconds = lead(ranks, weigh)

@@ -50,7 +50,7 @@ class ProposalRate:
 
 
 @dataclass(frozen=True)
-class StepCost:
+class StepTime:
     weight_seconds: float  # sigma and the mean of |w| alone
     step_seconds: float  # the proposal, the sum with all observables, the verdict and the row
     acceptance: float
@@ -88,7 +88,7 @@ def compare_proposals(model: Model, seconds: float) -> tuple[ProposalRate, ...]:
     return tuple(_rate(*name, turns[name]) for name in chains)
 
 
-def step_cost(model: Model, seconds: float) -> StepCost:
+def step_time(model: Model, seconds: float) -> StepTime:
     """Steps of the default chain, in turn with bare weights of the same fields."""
     deadline = time.process_time() + seconds
     engine, chain = _warm_chain(model)
@@ -98,10 +98,10 @@ def step_cost(model: Model, seconds: float) -> StepCost:
         started = time.process_time()
         accepted += sample(chain, 1)["accepted"].tolist()
         stepped = time.process_time()
-        sum_alone(engine, chain.links, False)
+        sum_alone(engine, chain.links, model.subset, False)
         weighing += time.process_time() - stepped
         stepping += stepped - started
-    return StepCost(weighing / len(accepted), stepping / len(accepted), statistics.fmean(accepted))
+    return StepTime(weighing / len(accepted), stepping / len(accepted), statistics.fmean(accepted))
 
 
 def interpreter_share(model: Model, seconds: float) -> InterpreterShare:

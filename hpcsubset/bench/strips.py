@@ -26,8 +26,8 @@ def time_strips(models: Sequence[Model], passes: int) -> list[StripTime]:
     """The models take turns, and each gets the best of its passes."""
     rng = np.random.default_rng(0)
     sums = [
-        partial(sum_alone, make_engine(model, "strip"), hot_links(model.lattice, rng), False)
-        for model in models
+        partial(sum_alone, make_engine(m, "strip"), hot_links(m.lattice, rng), m.subset, False)
+        for m in models
     ]
     times = [
         [timeit.timeit(one, timer=thread_time, number=1) for one in sums] for _ in range(passes + 1)

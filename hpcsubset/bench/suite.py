@@ -5,12 +5,13 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hpcsubset.bench import forecast, members, ranks, sampler, strips
+from hpcsubset.bench import members, ranks, sampler, strips
 from hpcsubset.engines import instruction_sets
 from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
+from hpcsubset.runs.timing import timed_items
 from hpcsubset.version import VERSION
 
 PARTS = ("memory", "members", "peak", "strip", "scaling", "forecast", "steps", "proposals")
@@ -32,8 +33,8 @@ class Results:
     peak: list[members.Peak] = field(default_factory=list)
     strip: list[strips.StripTime] = field(default_factory=list)
     scaling: list[ranks.Speedup] = field(default_factory=list)
-    forecasts: list[forecast.Forecast] = field(default_factory=list)
-    steps: dict[str, sampler.StepCost] = field(default_factory=dict)
+    forecasts: list[ranks.ModelledScaling] = field(default_factory=list)
+    steps: dict[str, sampler.StepTime] = field(default_factory=dict)
     interpreter: dict[str, sampler.InterpreterShare] = field(default_factory=dict)
     proposals: list[sampler.ProposalRate] = field(default_factory=list)
 
@@ -111,17 +112,22 @@ class _Suite:
 
     def forecast(self) -> None:
         """For whole steps on many ranks, and as a check for the weights that `scaling` times."""
-        latency = forecast.measure_latency(self._world)
+        latency = ranks.measure_latency(self._world)
         at_hand = ranks.rank_counts(self._world.size)[1:]
         cases = [(lattice, False, at_hand) for lattice in self._shared_lattices if at_hand]
         cases += [(lattice, True, list(FORECAST_RANKS)) for lattice in ("6x4", "8x4")]
 
-        def predict() -> list[forecast.Forecast]:
+        def predict() -> list[ranks.ModelledScaling]:
             found = []
             for lattice, observables, counts in cases:
-                model = _model(lattice)
-                parts = forecast.measure_parts(model, observables, self._isa, 3 * self._passes)
-                found += forecast.forecast(model, observables, parts, latency, counts)
+                cost = timed_items(_model(lattice), observables, self._isa, 3 * self._passes)
+                cost = cost._replace(latency=latency)
+                found += [
+                    ranks.ModelledScaling(
+                        lattice, observables, n, cost.seconds(n), cost.efficiency(n)
+                    )
+                    for n in counts
+                ]
             return found
 
         self.results.forecasts = self._world.on_root(predict)
@@ -129,7 +135,7 @@ class _Suite:
     def steps(self) -> None:
         costly = {f"4x4, m = {mass:g}": _model("4x4", mass) for mass in (0.0, MASS)}
         self.results.steps = self._world.on_root(
-            lambda: {name: sampler.step_cost(m, 4 * self._effort) for name, m in costly.items()}
+            lambda: {name: sampler.step_time(m, 4 * self._effort) for name, m in costly.items()}
         )
         self.results.interpreter = self._world.on_root(
             lambda: {

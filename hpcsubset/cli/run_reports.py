@@ -89,7 +89,9 @@ def _forecast_data(forecast: Forecast) -> dict[str, object]:
     points = [
         {
             "parameters": point.model.parameters(),
-            "members": point.members if point.model.group_count <= _MOST_GROUPS_IN_JSON else None,
+            "members": point.members
+            if len(point.model.subset.groups) <= _MOST_GROUPS_IN_JSON
+            else None,
             "engine": point.engine,
             "steps": point.steps,
             "step_seconds": point.step_seconds,
@@ -105,8 +107,12 @@ def _forecast_data(forecast: Forecast) -> dict[str, object]:
 
 
 def _members(model: Model) -> str:
-    power = f"3^{model.group_count}"
-    return f"{power} = {model.members}" if model.group_count <= _MOST_GROUPS_IN_DIGITS else power
+    power = f"3^{len(model.subset.groups)}"
+    return (
+        f"{power} = {model.subset.members}"
+        if len(model.subset.groups) <= _MOST_GROUPS_IN_DIGITS
+        else power
+    )
 
 
 def _ranks(count: int) -> str:

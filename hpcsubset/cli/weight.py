@@ -108,7 +108,7 @@ def _as_text(model: Model, result: Weight, derivatives: bool) -> str:
     if result.plaquette is not None:
         rows.append(("plaquette", f"{result.plaquette:.10f}"))
     rows += [
-        ("members", f"3^{model.group_count} = {result.members}"),
+        ("members", f"3^{len(model.subset.groups)} = {result.members}"),
         ("engine", f"{result.engine} ({result.isa})"),
         ("ranks", str(result.ranks)),
         ("time", span(result.seconds)),

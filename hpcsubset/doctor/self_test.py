@@ -60,7 +60,7 @@ def _deviations() -> Iterator[float]:
     ):
         for name, engine in ENGINES.items():
             for isa in instruction_sets.available():
-                sums = sum_alone(engine(model, isa), links, False)
+                sums = sum_alone(engine(model, isa), links, model.subset, False)
                 deviation = float(abs(sums.sigma * np.exp(sums.log_scale) / expected - 1))
                 if not deviation < _TOLERANCE:
                     raise SharedError(
@@ -72,9 +72,9 @@ def _deviations() -> Iterator[float]:
 
 def _lapack_mean(model: Model, links: Links) -> complex:
     determinants = []
-    for powers in np.ndindex((3,) * model.group_count):
+    for powers in np.ndindex((3,) * len(model.subset.groups)):
         member = links.copy()
-        for group, power in zip(model.groups, powers, strict=True):
+        for group, power in zip(model.subset.groups, powers, strict=True):
             member.reshape(-1, 3, 3)[list(group)] *= CENTRE[power]
         determinants.append(np.linalg.det(dirac_matrix(model, member)))
     return complex(np.mean(determinants))

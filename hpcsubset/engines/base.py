@@ -9,6 +9,7 @@ from hpcsubset.engines.sums import Canonical, Rows, Sums, accumulate, empty_tota
 from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.physics.subsets import Subset
 
 MAX_GROUPS = 39  # 3^39 members is the most that a 64-bit counter holds
 _ITEMS_AT_ONCE = 64
@@ -17,13 +18,12 @@ _ITEMS_AT_ONCE = 64
 class Engine(ABC):
     """Cuts the subsets of one model into work items, and sums any range of them.
 
-    The items depend on the model alone, and an item's row does not depend on which others were
-    summed before it. An item takes about a second at most, so that a job can stop between two.
+    The items depend on the model and the subset alone, and an item's row does not depend on which
+    others were summed before it. An item takes a second at most, so a job can stop between two.
     """
 
     name: ClassVar[str]
     visits_members: ClassVar[bool] = True
-    items: int
 
     def __init__(self, model: Model, isa: str | None = None) -> None:
         if reason := self.objection(model):
@@ -34,16 +34,20 @@ class Engine(ABC):
     @classmethod
     def objection(cls, model: Model) -> str | None:
         """Why this engine cannot sum `model`, as the rest of a sentence. Allocates nothing."""
-        if model.group_count > MAX_GROUPS:
+        if (groups := len(model.subset.groups)) > MAX_GROUPS:
             return (
-                f"would visit 3^{model.group_count} members, past the limit of 3^{MAX_GROUPS}: "
+                f"would visit 3^{groups} members, past the limit of 3^{MAX_GROUPS}: "
                 "take a smaller subset or lattice"
             )
         return None
 
     @abstractmethod
-    def load(self, links: Links, observables: bool) -> None:
-        """Take a copy of the field whose subset `sum_items` is to sum."""
+    def items(self, subset: Subset) -> int:
+        """How many work items this subset is cut into."""
+
+    @abstractmethod
+    def load(self, links: Links, subset: Subset, observables: bool) -> None:
+        """Take the subset that `sum_items` is to sum, and a copy of its field."""
 
     @abstractmethod
     def sum_items(self, first: int, stop: int) -> Rows:
@@ -54,16 +58,16 @@ class Engine(ABC):
         return None
 
 
-Summation = Callable[[Engine, Links, bool], Sums]
-"""Sums every item of (engine, links, observables), alone or with the help of other ranks."""
+Summation = Callable[[Engine, Links, Subset, bool], Sums]
+"""Sums every item of (engine, links, subset, observables), alone or with other ranks."""
 
 
-def sum_alone(engine: Engine, links: Links, observables: bool) -> Sums:
+def sum_alone(engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
     """The `Summation` of a single process."""
-    engine.load(links, observables)
-    if engine.items == 1:
+    engine.load(links, subset, observables)
+    if (items := engine.items(subset)) == 1:
         return Sums.from_row(engine.sum_items(0, 1))
     total = empty_total()
-    for first in range(0, engine.items, _ITEMS_AT_ONCE):
-        accumulate(total, engine.sum_items(first, min(first + _ITEMS_AT_ONCE, engine.items)))
+    for first in range(0, items, _ITEMS_AT_ONCE):
+        accumulate(total, engine.sum_items(first, min(first + _ITEMS_AT_ONCE, items)))
     return Sums.from_row(total)

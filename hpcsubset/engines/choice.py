@@ -39,9 +39,9 @@ def make_engine(
 
 
 def _preferences(model: Model) -> list[str]:
-    if model.subset in ("none", "collective"):  # no two members are one link apart
+    if model.subset.is_rigid:  # no two members are one link apart
         return ["lu"]
-    strip = ["strip"] if model.group_count > _MOST_GROUPS_BEFORE_STRIP else []
+    strip = ["strip"] if len(model.subset.groups) > _MOST_GROUPS_BEFORE_STRIP else []
     return [*strip, "tree", "rank6"]
 
 

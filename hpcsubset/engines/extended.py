@@ -25,15 +25,15 @@ def extended_sigma(
 ) -> complex:
     """In units of exp(log_scale). Calls `pause` often."""
     total = np.clongdouble(0)
-    for turns in product(range(3), repeat=model.group_count):
+    for turns in product(range(3), repeat=len(model.subset.groups)):
         field = cast(Links, links.reshape(-1, 3, 3).astype(np.clongdouble))
-        for group, turn in zip(model.groups, turns, strict=True):
+        for group, turn in zip(model.subset.groups, turns, strict=True):
             field[list(group)] *= _OMEGA**turn
         action = model.beta * np.sum(1 - plaquette_traces(field.reshape(links.shape)).real)
         log_det = _log_determinant(_dirac_matrix(model, field), pause)
         if np.isfinite(log_det):
             total += np.exp(model.flavours * log_det - action - log_scale)
-    return complex(total / model.members)
+    return complex(total / model.subset.members)
 
 
 def _dirac_matrix(model: Model, field: Links) -> Matrices:

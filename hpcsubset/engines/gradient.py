@@ -35,7 +35,9 @@ def bytes_needed(model: Model) -> int:
 
 
 def _root_digits(model: Model) -> int:
-    return min(model.group_count, 3 if model.group_count >= _GROUPS_FOR_MANY_ROOTS else 1)
+    return min(
+        len(model.subset.groups), 3 if len(model.subset.groups) >= _GROUPS_FOR_MANY_ROOTS else 1
+    )
 
 
 class MemberGradient:
@@ -46,7 +48,7 @@ class MemberGradient:
         self._walk: Callable[..., tuple[Matrices, Matrices, NDArray[np.float64]]] = import_module(
             f"hpcsubset.kernels.gradient_{isa}"
         ).walk
-        groups = model.groups
+        groups = model.subset.groups
         self._root_digits = _root_digits(model)
         depth = min(len(groups) - self._root_digits, MAX_DEPTH)
         self._upper_groups = np.array(groups[depth:] or np.empty((0, 1)), int)
@@ -126,7 +128,7 @@ class MemberGradient:
         x, totals, shares = self._walk(
             g,
             exchange * phases.prod(axis=1),
-            model.flavours * logs.sum(axis=1) - log_abs_mean - model.group_count * np.log(3),
+            model.flavours * logs.sum(axis=1) - log_abs_mean - len(model.subset.groups) * np.log(3),
             np.ascontiguousarray(model.beta * ((turns * traces[0]).real - 1)),
             *self._schedule,
             model.flavours,

@@ -11,6 +11,7 @@ from hpcsubset.kernels.members import LuSum
 from hpcsubset.physics.gauge import plaquette_links
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.physics.subsets import Subset
 
 _ITEM_COST = 2**22  # complex multiply-adds: a few milliseconds
 
@@ -24,10 +25,10 @@ class LuEngine(Engine):
     def __init__(self, model: Model, isa: str | None = None) -> None:
         super().__init__(model, isa)
         item_members = 1
-        while item_members < model.members and self.cost(3 * item_members) <= _ITEM_COST:
+        while item_members < model.subset.members and self.cost(3 * item_members) <= _ITEM_COST:
             item_members *= 3
-        self.items = model.members // item_members
-        groups = np.array(model.groups or np.empty((0, 1)), np.int32)
+        self._items = model.subset.members // item_members
+        groups = np.array(model.subset.groups or np.empty((0, 1)), np.int32)
         self._sum = self.kernel(
             model, dense.DenseDirac(model), groups, plaquette_links(model.lattice), item_members
         )
@@ -41,7 +42,10 @@ class LuEngine(Engine):
         halves, size = dense.shape(self.model)
         return members * halves * (size**3 // 3 + 20 * size**2)
 
-    def load(self, links: Links, observables: bool) -> None:
+    def items(self, subset: Subset) -> int:
+        return self._items
+
+    def load(self, links: Links, subset: Subset, observables: bool) -> None:
         self._sum.load(links, observables)
 
     def sum_items(self, first: int, stop: int) -> Rows:

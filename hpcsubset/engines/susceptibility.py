@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 from hpcsubset.engines.base import Engine, Summation
 from hpcsubset.physics.model import MAX_MASS, Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.physics.subsets import Subset
 
 _RELATIVE_STEP = 1e-4
 
@@ -19,7 +20,7 @@ _stencils: WeakKeyDictionary[Engine, list[tuple[Engine, float]]] = WeakKeyDictio
 
 
 def second_mass_derivative(
-    engine: Engine, links: Links, summation: Summation, log_scale: float
+    engine: Engine, links: Links, subset: Subset, summation: Summation, log_scale: float
 ) -> complex:
     """d^2 sigma / dm^2 in units of exp(log_scale). Costs one massive sum at m = 0, else two."""
     if engine not in _stencils:
@@ -29,7 +30,7 @@ def second_mass_derivative(
         ]
     total = 0j
     for shifted, coefficient in _stencils[engine]:
-        sums = summation(shifted, links, True)
+        sums = summation(shifted, links, subset, True)
         total += coefficient * sums.dsigma_dm * math.exp(sums.log_scale - log_scale)
     return total
 

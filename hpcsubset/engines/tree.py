@@ -12,6 +12,7 @@ from hpcsubset.physics.dirac import hop_factors
 from hpcsubset.physics.gauge import plaquette_links
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.physics.subsets import Subset
 
 if TYPE_CHECKING:
     from hpcsubset.kernels.tree_baseline import Tree
@@ -42,17 +43,19 @@ class TreeEngine(Engine):
             model.flavours,
             free_sites(model),
         )
-        self.items = self._tree.items
 
     @classmethod
     def objection(cls, model: Model) -> str | None:
-        if model.subset in ("none", "collective", "spacetime"):
+        if model.subset.is_rigid or not model.subset.is_temporal:
             return f"does not sum the subset {model.subset}: use the engine auto, lu or rank6"
         if model.lattice.volume > MAX_VOLUME:
             return f"stops at {MAX_VOLUME} sites: take a smaller lattice"
         return super().objection(model)
 
-    def load(self, links: Links, observables: bool) -> None:
+    def items(self, subset: Subset) -> int:
+        return self._tree.items
+
+    def load(self, links: Links, subset: Subset, observables: bool) -> None:
         self._tree.load(links, observables)
 
     def sum_items(self, first: int, stop: int) -> Rows:
@@ -65,7 +68,7 @@ def free_sites(model: Model) -> list[tuple[int, bool, bool]]:
     Sites with two come first: the kernel walks them last, where nine options share the most work.
     """
     lattice = model.lattice
-    free = {link // lattice.dimensions for (link,) in model.groups}
+    free = {link // lattice.dimensions for (link,) in model.subset.groups}
     sites = [
         (site, site in free, int(lattice.backward[site, 0]) in free)
         for site in np.flatnonzero(lattice.parity == 0).tolist()

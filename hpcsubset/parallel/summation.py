@@ -6,6 +6,7 @@ progress is just a count of items and a running total.
 """
 
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ from hpcsubset.parallel.shares import sum_range
 from hpcsubset.parallel.world import Communicator, abort_on_error, wait_until
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.physics.subsets import Subset
 
 T = TypeVar("T")
 
@@ -102,34 +104,44 @@ class Leader:
         self,
         engine: Engine,
         links: Links,
+        subset: Subset,
         observables: bool,
         progress: Callable[[float], None] | None = None,
     ) -> Sums:
         """A `Summation`."""
-        if engine.items == 1 and progress is None:
-            return sum_alone(engine, links, observables)
+        if engine.items(subset) == 1 and progress is None:
+            return sum_alone(engine, links, subset, observables)
         total = empty_total()
-        for done in self.rounds(engine, links, observables, total):
+        for done in self.rounds(engine, links, subset, observables, total):
             if progress is not None:
-                progress(done / engine.items)
+                progress(done / engine.items(subset))
         return Sums.from_row(total)
 
     def rounds(
-        self, engine: Engine, links: Links, observables: bool, total: Rows, first: int = 0
+        self,
+        engine: Engine,
+        links: Links,
+        subset: Subset,
+        observables: bool,
+        total: Rows,
+        first: int = 0,
     ) -> Iterator[int]:
         """Fold the items from `first` on into `total`, and yield the count after each round."""
+        items = engine.items(subset)
         pace = self._paces.setdefault(engine, {}).setdefault(observables, Pace())
-        shared = self._group.size > 1 and pace.is_worth_sharing(engine.items - first)
+        shared = self._group.size > 1 and pace.is_worth_sharing(items - first)
         ranks = self._group.size if shared else 1
         loaded = False
-        while first < engine.items:
-            stop = min(first + pace.round_length(ranks), engine.items)
+        while first < items:
+            stop = min(first + pace.round_length(ranks), items)
             started = time.perf_counter()
             if shared:
-                rows = self._share(engine, None if loaded else links, observables, first, stop)
+                rows = self._share(
+                    engine, None if loaded else links, subset, observables, first, stop
+                )
             else:
                 if not loaded:
-                    engine.load(links, observables)
+                    engine.load(links, subset, observables)
                 rows = engine.sum_items(first, stop)
             accumulate(total, rows)
             pace.record(stop - first, ranks, time.perf_counter() - started)
@@ -148,7 +160,13 @@ class Leader:
             _broadcast(self._group, np.array([order, first, stop, observables], np.int64))
 
     def _share(
-        self, engine: Engine, links: Links | None, observables: bool, first: int, stop: int
+        self,
+        engine: Engine,
+        links: Links | None,
+        subset: Subset,
+        observables: bool,
+        first: int,
+        stop: int,
     ) -> Rows:
         """One round on all ranks, which first load `links` unless that is None."""
         with abort_on_error(shared=()):
@@ -160,7 +178,7 @@ class Leader:
             else:
                 self.order(_Order.LOAD_AND_SUM, first, stop, observables)
                 _broadcast(self._group, np.ascontiguousarray(links, np.complex128))
-                engine.load(links, observables)
+                engine.load(links, _shared_subset(self._group, engine, subset), observables)
             return sum_range(self._group, engine, first, stop)
 
 
@@ -182,12 +200,21 @@ def serve(group: Communicator) -> None:
             else:
                 if order == _Order.LOAD_AND_SUM:
                     _broadcast(group, links)
-                    engine.load(links, bool(observables))
+                    engine.load(links, _shared_subset(group, engine, None), bool(observables))
                 sum_range(group, engine, first, stop)
+
+
+def _shared_subset(group: Communicator, engine: Engine, on_root: Subset | None) -> Subset:
+    fixed = engine.model.subset
+    return cast(Subset, group.broadcast(on_root)) if fixed.is_drawn else fixed
 
 
 def _broadcast(group: Communicator, array: np.ndarray) -> None:
     wait_until(group.mpi.Ibcast(array).Test)
+
+
+def round_seconds(ranks: int) -> float:
+    return min(ROUND_SECONDS * math.sqrt(max(1, ranks / 4)), LONGEST_ROUND_SECONDS)
 
 
 class Pace:
@@ -207,5 +234,4 @@ class Pace:
         each = -(-items // ranks)
         self._item_seconds = max(seconds, 1e-9) / each
         longest = max(self._items_a_rank, _MAX_GROWTH * each)
-        wanted = min(ROUND_SECONDS * max(1, ranks / 4) ** 0.5, LONGEST_ROUND_SECONDS)
-        self._items_a_rank = min(int(wanted / self._item_seconds), longest)
+        self._items_a_rank = min(int(round_seconds(ranks) / self._item_seconds), longest)

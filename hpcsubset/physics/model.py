@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from numbers import Complex, Integral
 
 from hpcsubset.errors import InputError
-from hpcsubset.physics import subsets
 from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.subsets import Subset, parse_subset
 
 BOUNDARIES = ("antiperiodic", "periodic")
 
@@ -16,50 +16,47 @@ MAX_BETA = 1e4
 MAX_FLAVOURS = 64
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Model:
     """A checked parameter point. `mu` is a float unless it has an imaginary part."""
 
     lattice: Lattice
-    mu: complex = 0.0
-    mass: float = 0.0
-    beta: float = 0.0
-    flavours: int = 1
-    boundary: str = "antiperiodic"
-    subset: str = "full"
+    mu: complex
+    mass: float
+    beta: float
+    flavours: int
+    boundary: str
+    subset: Subset
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.flavours, Integral) or not 1 <= self.flavours <= MAX_FLAVOURS:
+    def __init__(
+        self,
+        lattice: Lattice,
+        mu: complex = 0.0,
+        mass: float = 0.0,
+        beta: float = 0.0,
+        flavours: int = 1,
+        boundary: str = "antiperiodic",
+        subset: Subset | str = "full",
+    ) -> None:
+        if not isinstance(flavours, Integral) or not 1 <= flavours <= MAX_FLAVOURS:
             raise InputError(
-                f"flavours must be a whole number from 1 to {MAX_FLAVOURS}, not {self.flavours!r}"
+                f"flavours must be a whole number from 1 to {MAX_FLAVOURS}, not {flavours!r}"
             )
-        if self.boundary not in BOUNDARIES:
-            raise InputError(f"unknown boundary {self.boundary!r}: use {' or '.join(BOUNDARIES)}")
-        clean = {
-            "mu": _number("mu", self.mu, MAX_MU, real=False),
-            "mass": _number("mass", self.mass, MAX_MASS, real=True),
-            "beta": _number("beta", self.beta, MAX_BETA, real=True),
-            "flavours": int(self.flavours),
-            "subset": subsets.clean_name(self.lattice, self.subset),
-        }
-        for name, value in clean.items():
-            object.__setattr__(self, name, value)
+        if boundary not in BOUNDARIES:
+            raise InputError(f"unknown boundary {boundary!r}: use {' or '.join(BOUNDARIES)}")
+        vars(self).update(
+            lattice=lattice,
+            mu=_number("mu", mu, MAX_MU, real=False),
+            mass=_number("mass", mass, MAX_MASS, real=True),
+            beta=_number("beta", beta, MAX_BETA, real=True),
+            flavours=int(flavours),
+            boundary=boundary,
+            subset=parse_subset(lattice, str(subset)),
+        )
 
     @property
     def periodic(self) -> bool:
         return self.boundary == "periodic"
-
-    @property
-    def group_count(self) -> int:
-        return subsets.group_count(self.lattice, self.subset)
-
-    @property
-    def members(self) -> int:
-        return int(3**self.group_count)
-
-    @property
-    def groups(self) -> subsets.Groups:
-        return subsets.groups(self.lattice, self.subset)
 
     def parameters(self) -> dict[str, object]:
         """The fields under the names of their flags, ready for JSON."""
@@ -70,7 +67,7 @@ class Model:
             "beta": self.beta,
             "flavours": self.flavours,
             "boundary": self.boundary,
-            "subset": self.subset,
+            "subset": self.subset.name,
         }
 
 

@@ -1,65 +1,89 @@
-"""Centre subsets as data: the groups of links that rotate together.
+"""Centre subsets as values: the groups of links that rotate, and how far each may.
 
-Links that a Z3 gauge transformation can hold fixed belong to no group, so the 3^(groups) members
-are distinct.
+Links that a Z3 gauge transformation can hold fixed belong to no group, so the members are distinct.
+Only `parse_subset` looks at a subset's name. All other code asks for its properties.
 """
 
+import functools
+import math
 import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hpcsubset.errors import InputError
 from hpcsubset.physics.lattice import Lattice
 
-Groups = tuple[tuple[int, ...], ...]
-
-NAMED = ("none", "collective", "tslice", "full", "spacetime")
+ALL_ROTATIONS = (0, 1, 2)
 
 
-def clean_name(lattice: Lattice, subset: str) -> str:
-    """The one spelling of `subset`, which must exist on this lattice."""
-    name = re.sub(r"\s", "", str(subset).lower())
-    if (bare := re.sub("[-_]", "", name)) in NAMED:
-        return bare
-    if not re.fullmatch(r"slices:[0-9]{1,9}(,[0-9]{1,9})*", name):
-        raise InputError(f"unknown subset {subset!r}: use {', '.join(NAMED)} or slices:2,5")
-    slices = sorted(_rotated_slices(lattice, name))
-    if slices[-1] >= lattice.nt or len(set(slices)) < len(slices):
-        raise InputError(f"subset {name}: name each slice once, from 0 to {lattice.nt - 1}")
-    return "slices:" + ",".join(map(str, slices))
+@dataclass(frozen=True)
+class Subset:
+    """A member multiplies each group of links by one of the powers of omega allowed for it."""
+
+    name: str
+    groups: tuple[tuple[int, ...], ...] = field(default=(), repr=False)  # of link numbers
+    rotations: tuple[tuple[int, ...], ...] = field(default=(), repr=False)  # 0 comes first
+    is_rigid: bool = False  # it rotates nothing, or one time slice as a whole
+    is_temporal: bool = True  # it rotates no spatial link
+    quarks_per_term: int = 3  # 1 unless the collective rotation removes the triality
+    budget: int = 0  # the most members of a subset that is drawn anew for each field
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def is_drawn(self) -> bool:
+        return self.budget > 0
+
+    @functools.cached_property
+    def members(self) -> int:
+        return math.prod(map(len, self.rotations))
 
 
-def group_count(lattice: Lattice, subset: str) -> int:
-    """The number of groups, without building them."""
-    if subset in ("none", "collective"):
-        return int(subset == "collective")
-    if subset == "spacetime":
-        return lattice.volume * (lattice.dimensions - 1) + 1
-    return (lattice.spatial_volume - 1) * len(_rotated_slices(lattice, subset)) + 1
+@functools.lru_cache(maxsize=64)
+def parse_subset(lattice: Lattice, typed: str) -> Subset:
+    """The subset of this name on this lattice, under the one spelling of the name."""
+    text = re.sub(r"\s", "", typed.lower())
+    last = lattice.nt - 1
+    match re.sub("[-_]", "", text):
+        case "none":
+            return Subset("none", is_rigid=True, quarks_per_term=1)
+        case "collective":
+            together = tuple(_temporal_links(lattice)[last].tolist())
+            return Subset("collective", (together,), (ALL_ROTATIONS,), is_rigid=True)
+        case "tslice":
+            return _of_slices("tslice", lattice, [last])
+        case "full":
+            return _of_slices("full", lattice, range(lattice.nt))
+        case "spacetime":
+            free = np.flatnonzero(~_spanning_tree(lattice))
+            return _of_links("spacetime", free.tolist(), is_temporal=False)
+    if re.fullmatch(r"slices:[0-9]{1,9}(,[0-9]{1,9})*", text):
+        slices = sorted(map(int, re.findall(r"\d+", text)))
+        if slices[-1] > last or len(set(slices)) < len(slices):
+            raise InputError(f"subset {text}: name each slice once, from 0 to {last}")
+        return _of_slices("slices:" + ",".join(map(str, slices)), lattice, slices)
+    raise InputError(
+        f"unknown subset {typed!r}: use none, collective, tslice, full, spacetime or slices:2,5"
+    )
 
 
-def groups(lattice: Lattice, subset: str) -> Groups:
-    """The link numbers in each group."""
-    if subset == "none":
-        return ()
-    numbers = np.arange(lattice.volume * lattice.dimensions).reshape(lattice.volume, -1)
-    temporal = numbers[:, 0].reshape(lattice.nt, -1)
-    if subset == "collective":
-        return (tuple(temporal[-1].tolist()),)
-    if subset == "spacetime":
-        free = numbers[~_spanning_tree(lattice)]
-    else:
-        *earlier, last = _rotated_slices(lattice, subset)
-        free = np.concatenate([temporal[earlier, 1:].ravel(), temporal[last]])
-    return tuple((link,) for link in free.tolist())
+def _of_links(name: str, links: list[int], is_temporal: bool = True) -> Subset:
+    groups = tuple((link,) for link in links)
+    return Subset(name, groups, (ALL_ROTATIONS,) * len(groups), is_temporal=is_temporal)
 
 
-def _rotated_slices(lattice: Lattice, subset: str) -> list[int]:
-    if subset == "full":
-        return list(range(lattice.nt))
-    if subset == "tslice":
-        return [lattice.nt - 1]
-    return [int(t) for t in subset.removeprefix("slices:").split(",")]
+def _of_slices(name: str, lattice: Lattice, slices: Iterable[int]) -> Subset:
+    """One link stays fixed on all of these slices but the last."""
+    temporal, (*earlier, last) = _temporal_links(lattice), slices
+    return _of_links(name, [*temporal[earlier, 1:].ravel().tolist(), *temporal[last].tolist()])
+
+
+def _temporal_links(lattice: Lattice) -> np.ndarray:
+    """Shape (Nt, Vs)."""
+    return lattice.dimensions * np.arange(lattice.volume).reshape(lattice.nt, -1)
 
 
 def _spanning_tree(lattice: Lattice) -> np.ndarray:

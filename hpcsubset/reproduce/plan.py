@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.model import Model
+from hpcsubset.physics.subsets import parse_subset
 from hpcsubset.reproduce import paper
 from hpcsubset.reproduce.tasks import Sampling, Search, Task
 from hpcsubset.sampling.options import ChainOptions
@@ -64,9 +65,9 @@ def _point(
 def _strong_coupling(model: Model, ensemble: str = "subset") -> ChainOptions:
     """At beta = 0 one sweep of link updates nearly forgets the old field. A dear sum gets more."""
     sweep = model.lattice.volume * model.lattice.dimensions
-    if model.group_count <= 9:
+    if len(model.subset.groups) <= 9:
         return ChainOptions(ensemble, updates=sweep)
-    if model.group_count <= 13:
+    if len(model.subset.groups) <= 13:
         return ChainOptions(ensemble, warmup=10, updates=4 * sweep)
     return ChainOptions(ensemble, warmup=2, updates=100 * sweep)
 
@@ -104,12 +105,12 @@ def _density(preset: str) -> Iterator[Task]:
 
 
 def _density_point(preset: str, model: Model) -> Point:
-    if model.subset == "tslice":  # near the onset its sign is small
+    if model.subset.name == "tslice":  # near the onset its sign is small
         usual = 1000 * model.lattice.nt if 0.2 <= model.mu.real <= 0.3 else 600
     else:
-        usual = 1000 if model.group_count <= 9 else 200
+        usual = 1000 if len(model.subset.groups) <= 9 else 200
     samples = _pick(preset, quick=min(usual // 20, 50), default=usual, paper=20 * usual)
-    if model.group_count >= 13:  # from 12x2 on, the strip engine is the cheaper one
+    if len(model.subset.groups) >= 13:  # from 12x2 on, the strip engine is the cheaper one
         return _point(preset, model, samples, ChainOptions(warmup=10), "strip")
     return _point(preset, model, samples, _strong_coupling(model))
 
@@ -161,7 +162,12 @@ def _coupling(preset: str) -> Iterator[Point]:
             options = ChainOptions(warmup=100 if nt < 16 else 16, observables=False)
             yield _point(preset, model, samples, options)
             quenched = ChainOptions("phase-quenched", warmup=30, observables=False)
-            yield _point(preset, replace(model, subset="none"), 4 * samples, quenched)
+            yield _point(
+                preset,
+                replace(model, subset=parse_subset(model.lattice, "none")),
+                4 * samples,
+                quenched,
+            )
 
 
 def _searches(preset: str) -> Iterator[Search]:
@@ -169,7 +175,7 @@ def _searches(preset: str) -> Iterator[Search]:
         if preset != "quick":
             more = 4 if preset == "paper" else 1
             yield Search(f"search-{name}", model, 20 * more, starts * more, evaluations * more)
-        elif model.group_count <= 7:
+        elif len(model.subset.groups) <= 7:
             yield Search(f"search-{name}", model, 4, 2, 30)
 
 

@@ -7,8 +7,8 @@ from tempfile import TemporaryDirectory
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.physics.model import Model
 from hpcsubset.reproduce.settings import Settings
-from hpcsubset.runs.driver import Outcome, run_points
-from hpcsubset.runs.dry_run import Forecast, dry_run_points
+from hpcsubset.runs.driver import Outcome, run_job
+from hpcsubset.runs.dry_run import Forecast, dry_run
 from hpcsubset.runs.plan import Note
 from hpcsubset.runs.progress import Progress
 from hpcsubset.runs.settings import RunSettings
@@ -41,19 +41,19 @@ class Sampling:
     def perform(
         self, settings: Settings, stop: Stop, progress: Progress, note: Note | None
     ) -> Outcome:
-        return run_points(self.points, self._job(settings), progress, note=note, stop=stop)
+        return run_job(self._job(settings), progress, note=note, stop=stop)
 
     def forecast(self, settings: Settings) -> Forecast:
         job = self._job(settings)
         if job.output.exists():
-            return dry_run_points(self.points, job)
+            return dry_run(job)
         with TemporaryDirectory() as empty:  # a dry run needs a folder, and must not make ours
-            return dry_run_points(self.points, replace(job, output=Path(empty, job.output.name)))
+            return dry_run(replace(job, output=Path(empty, job.output.name)))
 
     def _job(self, settings: Settings) -> RunSettings:
         return RunSettings(
             run_file(settings.output, self.name),
-            points=(),
+            points=self.points,
             seed=settings.seed,
             checkpoint_every=settings.checkpoint_every,
             resume=True,

@@ -1,28 +1,26 @@
 """The run job: sample every chain of every point into one run file, on any number of ranks."""
 
 import time
-from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from hpcsubset.parallel.stop import Stop, stopping
 from hpcsubset.parallel.summation import common_instruction_set, leading, serve
 from hpcsubset.parallel.world import Communicator, abort_on_error, world
 from hpcsubset.runs import plan
+from hpcsubset.runs.cost import estimated_step
 from hpcsubset.runs.plan import Note
 from hpcsubset.runs.progress import Progress, WeightedProgress
 from hpcsubset.runs.run_shift import Shift, Site
 from hpcsubset.runs.running_chain import Tables, warmup_left
-from hpcsubset.runs.schedule import guessed_step_cost, schedule
+from hpcsubset.runs.schedule import schedule
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.storage.lease import leased
-from hpcsubset.storage.runs.description import ChainKey, Description, Point
+from hpcsubset.storage.runs.description import ChainKey, Description
 from hpcsubset.storage.runs.drivers import choose_driver
 from hpcsubset.storage.runs.journal import Journal
 from hpcsubset.storage.runs.layout import GROWING, STATE, SUMS, Key
 from hpcsubset.storage.runs.recovery import RunIndex, recover
-from hpcsubset.storage.runs.run_file import read_description
 
 
 @dataclass(frozen=True)
@@ -44,20 +42,6 @@ def run_job(
     stop: Stop | None = None,
 ) -> Outcome:
     """Collective: work until finished or stopped. Rank 0 calls `progress` and `note`."""
-    points = plan.points_of(settings)
-    return run_points(points, settings, progress, note=note, communicator=communicator, stop=stop)
-
-
-def run_points(
-    points: Sequence[Point],
-    settings: RunSettings,
-    progress: Progress | None = None,
-    *,
-    note: Note | None = None,
-    communicator: Communicator | None = None,
-    stop: Stop | None = None,
-) -> Outcome:
-    """`run_job` for points that may differ in anything, in place of those of the settings."""
     ranks, began = communicator or world(), time.monotonic()
     with ExitStack() as stack:
         own_stop = stack.enter_context(stopping(settings.wall_time))
@@ -68,7 +52,7 @@ def run_points(
         lease = stack.enter_context(leased(settings.output, ranks))
         site = Site(isa, "mpio" if drivers == {"mpio"} else "serial", lease, stop or own_stop)
         job = _Job(ranks, site, progress, note)
-        job.open(points, settings)
+        job.open(settings)
         reason = job.work()
     run = job.ledger.description
     return Outcome(
@@ -78,25 +62,6 @@ def run_points(
         sum(min(job.ledger.steps_done(key), run.points[key[0]].steps) for key in run.chain_keys()),
         sum(point.steps * point.chains for point in run.points),
         ranks.broadcast(time.monotonic() - began),
-    )
-
-
-def stored_settings(path: Path) -> RunSettings | None:
-    """The settings that resume a run file as it is, or None if there is none. Not collective."""
-    if not plan.is_resumed(RunSettings(path, (), resume=True)):
-        return None
-    run = read_description(path)
-    return RunSettings(
-        path,
-        tuple(dict.fromkeys(point.model for point in run.points)),
-        steps=max(point.steps for point in run.points),
-        chains=max(point.chains for point in run.points),
-        seed=run.seed,
-        start=run.start,
-        options=replace(run.points[0].options, proposal="auto"),
-        save_links_every=run.save_links_every,
-        checkpoint_every=run.checkpoint_every,
-        resume=True,
     )
 
 
@@ -114,9 +79,9 @@ class _Job:
         self._note = note if note and ranks.rank == 0 else plan.say_nothing
         self._saved: Tables = {}  # on rank 0: the state and the sums of each chain that has begun
 
-    def open(self, points: Sequence[Point], settings: RunSettings) -> None:
+    def open(self, settings: RunSettings) -> None:
         job = self._ranks.broadcast(plan.this_job(self._ranks, self._site.isa))
-        stored, run = self._ranks.on_root(lambda: self._settle(points, settings))
+        stored, run = self._ranks.on_root(lambda: self._settle(settings))
         with_job = replace(run, jobs=(*run.jobs, job))
         if stored is None:
             self.ledger = self._journal.create(settings.output.resolve(), with_job)
@@ -130,15 +95,13 @@ class _Job:
             done = min(map(stored.steps_done, run.chain_keys()))
             self._note(f"{settings.output} is finished, with {done} steps: more --steps extend it")
 
-    def _settle(
-        self, points: Sequence[Point], settings: RunSettings
-    ) -> tuple[RunIndex | None, Description]:
+    def _settle(self, settings: RunSettings) -> tuple[RunIndex | None, Description]:
         if not plan.is_resumed(settings):
-            return None, plan.new_run(points, settings, self._note)
+            return None, plan.new_run(settings, self._note)
         stored, self._saved = recover(
             settings.output, lambda key: key.table not in GROWING, check_all=True
         )
-        run = plan.resumed_run(stored.description, points, settings, self._note)
+        run = plan.resumed_run(stored.description, settings, self._note)
         for line in stored.damage:
             self._note(line)
         return stored, run
@@ -192,7 +155,7 @@ class _Job:
         self, left: dict[ChainKey, int]
     ) -> list[tuple[int, dict[ChainKey, int], Tables]]:
         """For each rank its team and, for a leader, the chains with their steps left and states."""
-        costs = list(map(guessed_step_cost, self.ledger.description.points))
+        costs = list(map(estimated_step, self.ledger.description.points))
         work = {key: costs[key[0]].times(steps) for key, steps in left.items()}
         assignments: list[tuple[int, dict[ChainKey, int], Tables]] = []
         for number, team in enumerate(schedule(work, self._ranks.size) if work else ()):

@@ -12,6 +12,7 @@ from hpcsubset.engines.base import Engine
 from hpcsubset.engines.sums import WIDTH, Sums, empty_total
 from hpcsubset.parallel.summation import Leader
 from hpcsubset.physics.su3 import Links
+from hpcsubset.physics.subsets import Subset
 from hpcsubset.storage.runs.layout import Table
 from hpcsubset.version import VERSION
 
@@ -48,15 +49,17 @@ class PartialSums:
     def clear(self) -> None:
         self._sums, self._asked = [], 0
 
-    def sum(self, engine: Engine, links: Links, observables: bool) -> Sums:
+    def sum(self, engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
         """A `Summation`."""
-        entry = self._entry((VERSION.encode(), engine.items, observables), _fingerprint(links))
+        entry = self._entry(
+            (VERSION.encode(), engine.items(subset), observables), _fingerprint(links)
+        )
         total, first = entry["total"].copy(), int(entry["items_done"])
-        if engine.items == 1 and first == 0:
-            total = self._leader.sum(engine, links, observables).to_row()
+        if engine.items(subset) == 1 and first == 0:
+            total = self._leader.sum(engine, links, subset, observables).to_row()
             rounds = iter([1])
         else:
-            rounds = self._leader.rounds(engine, links, observables, total, first)
+            rounds = self._leader.rounds(engine, links, subset, observables, total, first)
         for done in rounds:
             entry["total"], entry["items_done"] = total, done
             self._pause()

@@ -18,12 +18,13 @@ from hpcsubset.errors import InputError
 from hpcsubset.parallel import launcher
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.su3 import Links
-from hpcsubset.runs.running_chain import history_columns
 from hpcsubset.runs.settings import RunSettings
+from hpcsubset.sampling.measurement import columns
 from hpcsubset.sampling.proposals.choice import resolve
 from hpcsubset.storage.gauge.link_files import read_links
 from hpcsubset.storage.runs.description import Description, Job, Point
 from hpcsubset.storage.runs.drivers import hdf5_build
+from hpcsubset.storage.runs.run_file import read_description
 from hpcsubset.version import VERSION
 
 Note = Callable[[str], None]
@@ -37,11 +38,17 @@ def say_nothing(text: str) -> None:
     """The `Note` of a rank that does not speak."""
 
 
-def points_of(settings: RunSettings) -> tuple[Point, ...]:
+def _points_of(settings: RunSettings) -> tuple[Point, ...]:
     return tuple(
-        Point(model, settings.steps, settings.chains, settings.engine, settings.options)
+        model
+        if isinstance(model, Point)
+        else Point(model, settings.steps, settings.chains, settings.engine, settings.options)
         for model in settings.points
     )
+
+
+def history_columns(point: Point) -> tuple[str, ...]:
+    return ("chain", "step", *columns(point.model, point.options))
 
 
 def this_job(communicator: Communicator, isa: str) -> Job:
@@ -76,7 +83,27 @@ def is_resumed(settings: RunSettings) -> bool:
         raise InputError(f"cannot write {path}: {error.strerror}: choose another output") from None
 
 
-def new_run(points: Sequence[Point], settings: RunSettings, note: Note) -> Description:
+def stored_settings(path: Path) -> RunSettings | None:
+    """The settings that resume a run file as it is, or None if there is none. Not collective."""
+    if not is_resumed(RunSettings(path, (), resume=True)):
+        return None
+    run = read_description(path)
+    return RunSettings(
+        path,
+        tuple(dict.fromkeys(point.model for point in run.points)),
+        steps=max(point.steps for point in run.points),
+        chains=max(point.chains for point in run.points),
+        seed=run.seed,
+        start=run.start,
+        options=replace(run.points[0].options, proposal="auto"),
+        save_links_every=run.save_links_every,
+        checkpoint_every=run.checkpoint_every,
+        resume=True,
+    )
+
+
+def new_run(settings: RunSettings, note: Note) -> Description:
+    points = _points_of(settings)
     if not points or len(set(map(_identity, points))) < len(points):
         raise InputError("a run needs at least one point, and each point only once")
     settled = tuple(map(_settled, points))
@@ -92,21 +119,19 @@ def new_run(points: Sequence[Point], settings: RunSettings, note: Note) -> Descr
     )
 
 
-def resumed_run(
-    stored: Description, points: Sequence[Point], settings: RunSettings, note: Note
-) -> Description:
+def resumed_run(stored: Description, settings: RunSettings, note: Note) -> Description:
     """`stored` with what a resume may change. All else must agree, in any order of the points."""
-    path = settings.output
+    path, points = settings.output, _points_of(settings)
     _refuse(path, _differences(stored.points, points))
     given = {_identity(point): point for point in points}
     if given.keys() != set(map(_identity, stored.points)):
         _refuse(path, ["other combinations of these parameters"])
     pairs = [(old, given[_identity(old)]) for old in stored.points]
-    for (old, new), columns in zip(pairs, stored.columns, strict=True):
+    for (old, new), names in zip(pairs, stored.columns, strict=True):
         _refuse(path, _differences([old], [new]))
         if new.chains < old.chains:
             _refuse(path, [f"chains {old.chains}, not {new.chains}"])
-        if history_columns(_settled(old)) != columns:
+        if history_columns(_settled(old)) != names:
             raise InputError(
                 f"{path} has other measurements than this release makes: continue it with "
                 f"hpcsubset {stored.jobs[-1].versions['hpcsubset']}"

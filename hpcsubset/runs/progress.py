@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from hpcsubset.runs.schedule import guessed_step_cost
+from hpcsubset.runs.cost import estimated_step
 from hpcsubset.storage.runs.description import ChainKey, Point
 
 Progress = Callable[[float, int], None]
@@ -15,7 +15,7 @@ Where points differ in cost, a step counts as its share of the whole work.
 class WeightedProgress:
     def __init__(self, points: Sequence[Point], progress: Progress | None) -> None:
         steps = [point.chains * (point.options.warmup + point.steps) for point in points]
-        costs = [sum(guessed_step_cost(point)) for point in points]
+        costs = [estimated_step(point).seconds() for point in points]
         self._total = sum(steps)
         mean = sum(count * cost for count, cost in zip(steps, costs, strict=True)) / self._total
         self._weights = [round(cost / mean, 12) for cost in costs]

@@ -11,7 +11,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.inputs.keys import MAX_CHAINS, PHYSICS
 from hpcsubset.physics.model import Model
-from hpcsubset.runs.driver import stored_settings
+from hpcsubset.runs.plan import stored_settings
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.sampling.options import ChainOptions
 
@@ -26,7 +26,7 @@ def make_settings(given: Mapping[str, Any]) -> RunSettings:
     base = stored or RunSettings(output, points=())
     settings = replace(
         base,
-        points=_points(given, base.points),
+        points=_points(given, tuple(each for each in base.points if isinstance(each, Model))),
         options=replace(base.options, **_fields_of(ChainOptions, given)),
         **_fields_of(RunSettings, given),
     )

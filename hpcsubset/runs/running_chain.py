@@ -10,8 +10,9 @@ from hpcsubset.engines.choice import make_engine
 from hpcsubset.engines.sums import Sums
 from hpcsubset.parallel.summation import Leader
 from hpcsubset.physics.su3 import Links
+from hpcsubset.physics.subsets import Subset
 from hpcsubset.runs.partial_sums import PartialSums
-from hpcsubset.sampling.chain import Chain, columns
+from hpcsubset.sampling.chain import Chain
 from hpcsubset.sampling.measurement import Row
 from hpcsubset.storage.runs.description import ChainKey, Description, Point
 from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, SUMS, Key, Table
@@ -20,10 +21,6 @@ _BLOCK_SECONDS = 0.02  # of quick steps between two pauses
 _QUICK_STEPS_TO_TRUST = 50  # since a rejected step may cost far less than an accepted one
 
 Tables = dict[Key, Table]
-
-
-def history_columns(point: Point) -> tuple[str, ...]:
-    return ("chain", "step", *columns(point.model, point.options))
 
 
 def warmup_left(point: Point, key: ChainKey, saved: Tables) -> int:
@@ -101,9 +98,9 @@ class RunningChain:
         self._quick_steps = self._quick_steps + len(rows) if self._block else 0
         return rows
 
-    def _sum(self, engine: Engine, links: Links, observables: bool) -> Sums:
+    def _sum(self, engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
         summer = self._leader if self._before_step is None else self._memo
-        return summer.sum(engine, links, observables)
+        return summer.sum(engine, links, subset, observables)
 
     def _poll(self) -> None:
         if self._before_step is not None:

@@ -5,12 +5,13 @@ from pathlib import Path
 
 from hpcsubset.physics.model import Model
 from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.storage.runs.description import Point
 
 
 @dataclass(frozen=True)
 class RunSettings:
     output: Path
-    points: tuple[Model, ...]  # more than one makes a scan
+    points: tuple[Model | Point, ...]  # more than one makes a scan
     steps: int = 1000  # measured steps a chain, in total
     chains: int = 1  # for each point
     seed: int | None = None  # None takes the stored one, or draws one

@@ -15,16 +15,15 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics import su3
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.su3 import Links
+from hpcsubset.sampling.acceptance import Trial, acceptance_rule
 from hpcsubset.sampling.generator import new_generator, restore_generator, save_generator
-from hpcsubset.sampling.measurement import STEP_COLUMNS, Meter, Row, columns
+from hpcsubset.sampling.measurement import STEP_COLUMNS, Measurement, Row, columns, sampled_weight
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.proposals.base import Poll, keep_going
-from hpcsubset.sampling.proposals.choice import make_proposal, resolve
+from hpcsubset.sampling.proposals.choice import make_proposal
 
-__all__ = ["Chain", "columns", "resolve", "sample"]
-
-# Observables make a sum about three times dearer. From this acceptance on it is cheaper to take
-# them with every proposal than to sum the accepted ones twice.
+# Observables make a sum about three times as expensive. From this acceptance on it is cheaper to
+# take them with every proposal than to sum the accepted ones twice.
 _EAGER_ACCEPTANCE = 2 / 3
 _MOST_EXTRA_WARMUP = 1000
 
@@ -46,14 +45,12 @@ class Chain:
     ) -> None:
         if engine.model.mu.imag:
             raise InputError(f"a chain needs a real mu, not {engine.model.mu}")
-        self._sum = partial(summation, engine)
-        self._warmup = options.warmup
-        self._observables = options.observables
-        self._quenched = options.ensemble == "phase-quenched"
         self.proposal = make_proposal(engine, options, poll)
-        self._blind = self.proposal.preserves == "haar"
-        self._needs_verdict = self.proposal.preserves != options.ensemble
-        self._meter = Meter(engine, options, summation)
+        self.rule = acceptance_rule(self.proposal.preserves, options.ensemble)
+        self.subset = engine.model.subset
+        self._sum = partial(summation, engine)
+        self._options = options
+        self._measure = Measurement(engine, options, summation).measure
         self.columns = columns(engine.model, options)
 
         self._rng = new_generator(stream)
@@ -67,83 +64,65 @@ class Chain:
     @property
     def warmup_left(self) -> int:
         """A lower bound: the warm-up goes on for as long as the weight is zero."""
-        return max(0, self._warmup - self._warmup_done)
+        return max(0, self._options.warmup - self._warmup_done)
 
     def step(self) -> Row | None:
         """Make one step, and return its row of the history, or None during the warm-up."""
-        if self._warmup_done < self._warmup:
+        if self.warmup_left:
             self._warm_up()
             return None
-        if self._needs_verdict:
-            observables = self._observables and self._acceptance >= _EAGER_ACCEPTANCE
-            accepted, _, sums = self._metropolis(observables)
-            measurable = accepted and observables == self._observables
-        else:
-            accepted, measurable = self._move_freely(), True
-            sums = self._sum(self.links, self._observables)
-            self._log_excess = self._log_excess_of(sums)
+        wanted = self._options.observables
+        at_once = wanted and self._acceptance >= _EAGER_ACCEPTANCE
+        trial = self._metropolis(observables=at_once)
         if self._log_excess == -math.inf:
             self._prolong_warmup()
             return None
         if not self._measurement:
-            full = sums if measurable else self._sum(self.links, self._observables)
-            self._measurement = self._meter.measure(self.links, full, self._norm(full))
+            complete = trial.kept and at_once == wanted
+            sums = trial.sums if complete else self._sum(self.links, self.subset, wanted)
+            self._measurement = self._measure(self.links, self.subset, sums)
         self.steps_done += 1
-        diagnostics = float(accepted), float(sums.repairs), sums.drift, self.proposal.drift
-        return diagnostics + self._measurement
+        repairs, drift = float(trial.sums.repairs), trial.sums.drift
+        return (self.rule.accepted(trial), repairs, drift, self.proposal.drift, *self._measurement)
+
+    def _metropolis(self, observables: bool) -> Trial:
+        """Propose new links, sum their subset, and let the rule keep them or the present ones."""
+        if self.rule.compares and math.isnan(self._log_excess):
+            self._log_excess = self._log_excess_of(self._sum(self.links, self.subset, False))
+        links = self.links.copy()
+        moved = self.proposal.move(links, self._rng)
+        sums = self._sum(links, self.subset, observables)
+        log_excess = self._log_excess_of(sums)
+        chance = self.rule.chance(log_excess, self._log_excess)
+        if kept := chance == 1 or self._rng.random() < chance:
+            self.links, self._log_excess, self._measurement = links, log_excess, ()
+        return Trial(moved, sums, chance, kept)
+
+    def _log_excess_of(self, sums: Sums) -> float:
+        weight = sampled_weight(sums, self._options.ensemble)
+        if not math.isfinite(weight):
+            raise FloatingPointError(f"the engine gave the weight {weight}")
+        # The weight of a singular start comes out as rounding noise, not as 0.
+        is_zero = weight <= (0 if self.steps_done else sums.rounding)
+        return -math.inf if is_zero else self.rule.log_excess(weight, sums)
 
     def _warm_up(self) -> None:
-        # A proposal that knows the weight thermalises by itself, and no sum can hold it back.
-        # That matters at a cold start, whose phases agree far better than those of any proposal.
-        alone = not self._blind and 2 * self._warmup_done < self._warmup
-        if alone or not self._needs_verdict:
-            self.proposal.tune(self._move_freely())
+        if self._warmup_done < self.rule.free_warmup * self._options.warmup:
+            self._log_excess = math.nan
+            self.proposal.tune(self.proposal.move(self.links, self._rng))
         else:
-            accepted, acceptance, _ = self._metropolis(observables=False)
-            self.proposal.tune(acceptance)
-            self._acceptance += 0.05 * (accepted - self._acceptance)
+            trial = self._metropolis(observables=False)
+            self.proposal.tune(self.rule.feedback(trial))
+            self._acceptance += 0.05 * (trial.kept - self._acceptance)
         self._warmup_done += 1
 
     def _prolong_warmup(self) -> None:
         self._warmup_done += 1
-        if self._warmup_done > self._warmup + _MOST_EXTRA_WARMUP:
+        if self._warmup_done > self._options.warmup + _MOST_EXTRA_WARMUP:
             raise FloatingPointError(
                 f"the weight is still within its rounding error of 0 after {self._warmup_done} "
                 "steps of warm-up: double precision cannot sample this point"
             )
-
-    def _move_freely(self) -> float:
-        self._log_excess, self._measurement = math.nan, ()
-        return self.proposal.move(self.links, self._rng)
-
-    def _metropolis(self, observables: bool) -> tuple[float, float, Sums]:
-        """Returns the verdict, the acceptance that tunes the proposal, and the proposal's sums."""
-        if math.isnan(self._log_excess):
-            self._log_excess = self._log_excess_of(self._sum(self.links, False))
-        proposed = self.links.copy()
-        share = self.proposal.move(proposed, self._rng)
-        sums = self._sum(proposed, observables)
-        log_excess = self._log_excess_of(sums)
-        chance = 1.0 if log_excess >= self._log_excess else math.exp(log_excess - self._log_excess)
-        accepted = chance == 1 or self._rng.random() < chance
-        if accepted:
-            self.links, self._log_excess, self._measurement = proposed, log_excess, ()
-        return accepted, chance if self._blind else share, sums
-
-    def _norm(self, sums: Sums) -> float:
-        return sums.abs_mean if self._quenched else abs(sums.sigma.real)
-
-    def _log_excess_of(self, sums: Sums) -> float:
-        """ln of the sampled weight over the one that the proposal preserves."""
-        norm = self._norm(sums)
-        if not math.isfinite(norm):
-            raise FloatingPointError(f"the engine gave the weight {norm}")
-        # The weight of a singular start comes out as rounding noise, not as 0.
-        if norm <= (0 if self.steps_done else sums.rounding):
-            return -math.inf
-        if self._blind:
-            return math.log(norm) + sums.log_scale
-        return math.log(norm / sums.abs_mean) if self._needs_verdict else 0.0
 
     def state(self) -> dict[str, NDArray[Any]]:
         """A copy of all that later steps depend on, in arrays whose shapes never change."""

@@ -10,6 +10,7 @@ from hpcsubset.engines.sums import Sums
 from hpcsubset.engines.susceptibility import second_mass_derivative
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.physics.subsets import Subset
 from hpcsubset.sampling.options import ChainOptions
 
 Row = tuple[float, ...]
@@ -29,12 +30,17 @@ def columns(model: Model, options: ChainOptions) -> tuple[str, ...]:
         names.append("mass_curvature")
     if options.canonical:
         top = 3 * model.flavours * model.lattice.spatial_volume
-        quark_numbers = range(-top, top + 1, 1 if model.subset == "none" else 3)
+        quark_numbers = range(-top, top + 1, model.subset.quarks_per_term)
         names += [f"canonical_{kind}q{q}" for kind in ("", "bound_") for q in quark_numbers]
     return tuple(names)
 
 
-class Meter:
+def sampled_weight(sums: Sums, ensemble: str) -> float:
+    """In the units of `sums`."""
+    return sums.abs_mean if ensemble == "phase-quenched" else abs(sums.sigma.real)
+
+
+class Measurement:
     """Turns a subset's sums into the columns that follow STEP_COLUMNS."""
 
     def __init__(self, engine: Engine, options: ChainOptions, summation: Summation) -> None:
@@ -44,9 +50,9 @@ class Meter:
         self._volume = engine.model.lattice.volume
         self._has_plaquettes = engine.model.lattice.plaquette_count > 0
 
-    def measure(self, links: Links, sums: Sums, norm: float) -> Row:
-        """`sums` are those of `links`, and `norm` is the sampled weight in their units."""
-        sigma = sums.sigma.real
+    def measure(self, links: Links, subset: Subset, sums: Sums) -> Row:
+        """`sums` are those of this subset of `links`."""
+        sigma, norm = sums.sigma.real, sampled_weight(sums, self._options.ensemble)
         row: Row = (
             sigma / norm,
             sigma / sums.abs_mean,
@@ -63,15 +69,17 @@ class Meter:
             if self._has_plaquettes:
                 row += (sums.plaquette.real / norm,)
         if self._options.susceptibility:
-            curvature = second_mass_derivative(self._engine, links, self._summation, sums.log_scale)
+            curvature = second_mass_derivative(
+                self._engine, links, subset, self._summation, sums.log_scale
+            )
             row += (curvature.real / norm / self._volume,)
         if self._options.canonical:
-            row += self._canonical_shares(links, math.log(norm) + sums.log_scale)
+            row += self._canonical_shares(links, subset, math.log(norm) + sums.log_scale)
         return row
 
-    def _canonical_shares(self, links: Links, log_norm: float) -> Row:
+    def _canonical_shares(self, links: Links, subset: Subset, log_norm: float) -> Row:
         model = self._engine.model
-        weights = canonical_weights(self._engine, links, self._summation, thorough=False)
+        weights = canonical_weights(self._engine, links, subset, self._summation, thorough=False)
         log_fugacities = weights.quark_numbers * model.mu.real * model.lattice.nt
         units = np.exp(weights.log_scales + log_fugacities - log_norm)
         return (*(weights.values.real * units).tolist(), *(weights.bounds * units).tolist())

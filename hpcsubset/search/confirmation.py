@@ -20,11 +20,12 @@ _MOST_GROUPS_FOR_TREE = 17  # where the search itself visited no members
 
 def methods(model: Model, first: str) -> list[str]:
     """Those that can check the engine `first` for less than a search costs, the best first."""
-    if model.group_count <= 1:  # the first member, or the only one, is the same LU in all engines
+    groups = len(model.subset.groups)
+    if groups <= 1:  # the first member, or the only one, is the same LU in all engines
         return [EXTENDED]
     if first == "strip":
-        return ["tree", EXTENDED] if model.group_count <= _MOST_GROUPS_FOR_TREE else [EXTENDED]
-    dense = ["lu", "rank6"] if model.group_count <= _MOST_GROUPS_FOR_LU else ["rank6", "lu"]
+        return ["tree", EXTENDED] if groups <= _MOST_GROUPS_FOR_TREE else [EXTENDED]
+    dense = ["lu", "rank6"] if groups <= _MOST_GROUPS_FOR_LU else ["rank6", "lu"]
     others = [name for name in ("strip", "tree", *dense) if name != first]
     return [name for name in others if not ENGINES[name].objection(model)][:2]
 

@@ -51,7 +51,7 @@ class Crew:
         total = empty_total()
         self._group.broadcast("serve")
         with leading(self._group) as leader:
-            for _ in leader.rounds(engine, links, False, total):
+            for _ in leader.rounds(engine, links, engine.model.subset, False, total):
                 self.pause(leader.signal())
         return Sums.from_row(total)
 

@@ -60,7 +60,7 @@ def test_progress_counts_the_members_of_every_circle():
     heard = []
     options = {"derivatives": False, "canonical": True}
     weigh(Communicator(), model, links, "lu", None, **options, progress=lambda *n: heard.append(n))
-    done, totals = np.array(heard).T / model.members
+    done, totals = np.array(heard).T / model.subset.members
     assert (np.diff(done) > 0).all()
     assert (done <= totals).all()
     assert totals[0] == 1 + 5 < totals[-1] == done[-1]

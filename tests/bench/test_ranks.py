@@ -1,6 +1,6 @@
 import pytest
 
-from hpcsubset.bench import forecast, ranks
+from hpcsubset.bench import ranks
 from hpcsubset.parallel.world import world
 
 from support.fields import field
@@ -18,7 +18,7 @@ def test_every_rank_gets_the_same_figures_for_each_count(tmp_path, monkeypatch):
     weights = ranks.scale_weight(world(), model, "baseline", passes=1)
     chains = ranks.scale_chains(world(), model, "baseline", steps=3, passes=1)
     memory = ranks.peak_memory(world(), model, "baseline")
-    found = weights, chains, memory, forecast.measure_latency(world())
+    found = weights, chains, memory, ranks.measure_latency(world())
     assert world().allgather(found) == [found] * world().size
     for timings in (weights, chains):
         assert [each.ranks for each in timings] == ranks.rank_counts(world().size)

@@ -28,7 +28,7 @@ def test_a_sample_takes_twice_the_autocorrelation_time():
 def test_a_step_is_timed_apart_from_the_bare_weight(monkeypatch):
     clock = itertools.accumulate(itertools.chain([0], itertools.cycle([0, 3, 1])))
     monkeypatch.setattr(sampler.time, "process_time", lambda: next(clock))
-    cost = sampler.step_cost(MODEL, 0)
+    cost = sampler.step_time(MODEL, 0)
     assert (cost.step_seconds, cost.weight_seconds, cost.ratio) == (3, 1, 3)
 
 

@@ -8,7 +8,7 @@ from hpcsubset.cli.main import main
 from hpcsubset.parallel import launcher
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
-from hpcsubset.runs.driver import stored_settings
+from hpcsubset.runs.plan import stored_settings
 from hpcsubset.version import VERSION
 
 from support.launch import launch

@@ -13,12 +13,12 @@ from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 
 from support import high_precision
-from support.fields import field, label
+from support.fields import field, label, summed
 from support.reference import WEIGHTS, weight_case
 
 
 def canonical(model, links, engine="auto", thorough=True):
-    return canonical_weights(make_engine(model, engine), links, sum_alone, thorough)
+    return canonical_weights(make_engine(model, engine), links, model.subset, sum_alone, thorough)
 
 
 def unscaled(weights):
@@ -74,7 +74,7 @@ def test_one_dimension_has_its_closed_form(subset):
 def test_bounds_are_honest_and_tight(case):
     model, links = field(**case)
     exact = high_precision.canonical(model, links)
-    for engine in ["lu", "rank6", "tree"] if model.subset == "tslice" else ["lu"]:
+    for engine in ["lu", "rank6", "tree"] if model.subset.name == "tslice" else ["lu"]:
         weights = canonical(model, links, engine)
         assert_bounds_hold(weights, exact)
         assert (weights.bounds < 1e-7 * np.abs(weights.values)).all()
@@ -133,7 +133,7 @@ def test_the_cheap_weights_add_up_to_sigma_at_and_near_their_mu(subset, mu):
     model, links = field("6x4", subset=subset, mu=mu, mass=0.1, beta=1.0)
     weights = canonical(model, links, thorough=False)
     for near in (mu, mu + 0.05):
-        sums = sum_alone(make_engine(replace(model, mu=near)), links, False)
+        sums = summed(make_engine(replace(model, mu=near)), links, False)
         units = np.exp(weights.log_scales + weights.quark_numbers * near * 6 - sums.log_scale)
         gap = abs(weights.values @ units - sums.sigma)
         assert gap <= weights.bounds @ units + sums.rounding < 1e-6 * sums.abs_mean
@@ -147,7 +147,7 @@ def test_every_weight_of_a_4d_lattice_is_resolved_over_hundreds_of_decades():
     assert logs.real.max() > 200 * math.log(10)
     assert logs[[0, -1]] == pytest.approx([0, 0], abs=1e-9)
     for mu in (0.2, 0.9):
-        sums = sum_alone(make_engine(replace(model, mu=mu)), links, False)
+        sums = summed(make_engine(replace(model, mu=mu)), links, False)
         total = np.exp(logs + weights.quark_numbers * mu * 4 - sums.log_scale).sum()
         assert abs(total - sums.sigma) < 1e-9 * sums.abs_mean
 

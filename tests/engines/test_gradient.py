@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from hpcsubset.engines import gradient, instruction_sets
-from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.su3 import checked_links, cold_links, hot_links
 from hpcsubset.search.chart import ChartPoint
+
+from support.fields import summed
 
 MU, STEP = 0.3, 1e-5
 
@@ -29,7 +30,7 @@ MODELS = [
 
 
 def ratio_and_log(model, links, mu):
-    sums = sum_alone(make_engine(replace(model, mu=mu), "lu"), links, False)
+    sums = summed(make_engine(replace(model, mu=mu), "lu"), links, False)
     return sums.sigma.real / sums.abs_mean, sums.log_scale + np.log(sums.abs_mean)
 
 

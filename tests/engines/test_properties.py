@@ -8,13 +8,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import ENGINES
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import BOUNDARIES, Model
 from hpcsubset.physics.su3 import CENTRE, hot_links
 
-from support.fields import gauge_transformed
+from support.fields import gauge_transformed, summed
 
 SUBSETS = [
     ("4", "full"),
@@ -48,7 +47,7 @@ def problems(draw, engine):
 
 def means(engine, model, links):
     """MEANS, and the size against which their errors count."""
-    sums = sum_alone(engine(model), links, True)
+    sums = summed(engine(model), links, True)
     scale = math.exp(sums.log_scale)
     size = sums.abs_mean if engine.visits_members else abs(sums.sigma)
     return np.array([getattr(sums, name) for name in MEANS]) * scale, size * scale
@@ -69,9 +68,9 @@ class TestEveryMean:
     def test_is_the_same_from_any_member(self, engine, data):
         model, links, rng = data.draw(problems(engine))
         member = links.copy()
-        for group in model.groups:
+        for group in model.subset.groups:
             member.reshape(-1, 3, 3)[list(group)] *= rng.choice(CENTRE)
-        if model.subset == "full":  # also the links that the enumeration holds fixed
+        if model.subset.name == "full":  # also the links that the enumeration holds fixed
             member[..., 0, :, :] *= rng.choice(CENTRE, (*model.lattice.extents, 1, 1))
         expected, size = means(engine, model, links)
         assert means(engine, model, member)[0] == pytest.approx(expected, abs=1e-9 * size, rel=0)

@@ -5,9 +5,9 @@ import math
 import pytest
 
 from hpcsubset.engines import instruction_sets
-from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import ENGINES
 
+from support.fields import summed
 from support.reference import WEIGHTS, weight_case
 
 # Members that an engine sums within a fraction of a second, and within a minute or two.
@@ -20,9 +20,9 @@ def cases():
         model, _, _ = weight_case(name)
         for engine in ENGINES.values():
             quick, slow = REACH.get(engine.name, (math.inf, math.inf))
-            if engine.objection(model) or model.members > slow:
+            if engine.objection(model) or model.subset.members > slow:
                 continue
-            marks = [pytest.mark.slow] if model.members > quick else []
+            marks = [pytest.mark.slow] if model.subset.members > quick else []
             for isa in instruction_sets.available()[: None if engine.name in HAS_BUILDS else 1]:
                 yield pytest.param(name, engine, isa, id=f"{name}-{engine.name}-{isa}", marks=marks)
 
@@ -32,7 +32,7 @@ def test_the_known_weight_comes_back(name, engine, isa):
     model, links, expected = weight_case(name)
     size = expected.get("abs_mean") or abs(complex(*expected["sigma"]))
     for observables in (False, True):
-        sums = sum_alone(engine(model, isa), links, observables)
+        sums = summed(engine(model, isa), links, observables)
         scale = math.exp(sums.log_scale)
         assert abs(sums.sigma * scale - complex(*expected["sigma"])) < 1e-10 * size
         if engine.visits_members and "abs_mean" in expected:

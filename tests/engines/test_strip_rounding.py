@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 
-from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.strip import StripEngine
 from hpcsubset.engines.strip.extended import extended_canonical
 from hpcsubset.physics.su3 import cold_links, reunitarise
 
 from support import high_precision
-from support.fields import field, label
+from support.fields import field, label, summed
 
 HAS_LONG_DOUBLE = np.finfo(np.longdouble).eps < 1e-17
 
@@ -69,5 +68,5 @@ def test_a_weight_that_cancels_lies_within_its_rounding():
     weights = StripEngine(model).canonical(links)
     roots = np.roots(weights.values * np.exp(weights.log_scales))
     model, _ = field("4x2", mu=complex(np.log(complex(roots[0]))) / 12, boundary="periodic")
-    sums = sum_alone(StripEngine(model), links, observables=False)
+    sums = summed(StripEngine(model), links, observables=False)
     assert abs(sums.sigma) < sums.rounding < 1e-9 * abs(sums.dsigma_dmu)

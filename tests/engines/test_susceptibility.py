@@ -42,7 +42,9 @@ def test_every_engine_agrees_with_high_precision(case):
     exact = exact_curvature(model, links)
     log_scale = float(high_precision.context.log(abs(exact)))
     for name in (name for name, kind in ENGINES.items() if not kind.objection(model)):
-        found = second_mass_derivative(make_engine(model, name), links, sum_alone, log_scale)
+        found = second_mass_derivative(
+            make_engine(model, name), links, model.subset, sum_alone, log_scale
+        )
         assert found == pytest.approx(complex(exact / abs(exact)), abs=1e-7), name
 
 
@@ -54,6 +56,8 @@ def test_the_shifted_engines_are_built_once_and_give_the_same_bits():
         used.append(shifted)
         return sum_alone(shifted, *rest)
 
-    first, again = (second_mass_derivative(engine, links, summation, 0.0) for _ in range(2))
+    first, again = (
+        second_mass_derivative(engine, links, model.subset, summation, 0.0) for _ in range(2)
+    )
     assert first == again
     assert len(used) == 2 * len(set(used)) == 4

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from hpcsubset.engines import instruction_sets
-from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.lu import LuEngine
 from hpcsubset.engines.sums import WIDTH
 from hpcsubset.engines.tree import TreeEngine, kernel
@@ -14,15 +13,15 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics.su3 import reunitarise
 
 from support import brute_force, high_precision
-from support.fields import field, label
+from support.fields import field, label, summed
 from support.reference import weight_case
 
 every_build = pytest.mark.parametrize("isa", instruction_sets.available())
 
 
 def assert_lu_agrees(model, links, isa=None):
-    expected = sum_alone(LuEngine(model), links, True)
-    found = sum_alone(TreeEngine(model, isa), links, True)
+    expected = summed(LuEngine(model), links, True)
+    found = summed(TreeEngine(model, isa), links, True)
     scale = math.exp(found.log_scale - expected.log_scale)
     for name in ("abs_mean", "sigma", "plaquette", "polyakov", "anti_polyakov"):
         error = abs(getattr(found, name) * scale - getattr(expected, name))
@@ -49,7 +48,7 @@ def test_every_mean_agrees_with_brute_force(case):
     model, links = field(**case)
     expected = brute_force.means(model, links)
     for isa in instruction_sets.available():
-        sums = sum_alone(TreeEngine(model, isa), links, True)
+        sums = summed(TreeEngine(model, isa), links, True)
         for name, value in expected.items():
             error = abs(getattr(sums, name) * math.exp(sums.log_scale) - value)
             assert error < 1e-11 * model.lattice.volume * expected["abs_mean"], (isa, name)
@@ -106,7 +105,7 @@ def test_extreme_parameters_neither_overflow_nor_lose_digits(case):
 @pytest.mark.parametrize("mass", [0.0, 0.05])
 def test_the_rounding_estimate_bounds_the_error_against_high_precision(mass):
     model, links = field("2x2", mu=0.3, mass=mass, beta=1.0)
-    sums = sum_alone(TreeEngine(model), links, False)
+    sums = summed(TreeEngine(model), links, False)
     exact = high_precision.sigma(model, links) * high_precision.context.exp(-sums.log_scale)
     assert abs(exact - sums.sigma) < sums.rounding < 1e-10 * sums.abs_mean
 
@@ -116,18 +115,23 @@ def test_the_rounding_estimate_bounds_the_error_against_high_precision(mass):
 def test_an_item_does_not_depend_on_those_before_it(name, isa):
     model, links, _ = weight_case(name)
     engine, other = TreeEngine(model, isa), TreeEngine(model, isa)
-    engine.load(links, True)
-    other.load(field(model.lattice)[1], False)
-    other.load(links, True)
-    backwards = [other.sum_items(item, item + 1) for item in reversed(range(engine.items))]
-    assert engine.items > 1
-    assert np.array_equal(np.concatenate(backwards[::-1]), engine.sum_items(0, engine.items))
+    engine.load(links, engine.model.subset, True)
+    other.load(field(model.lattice)[1], other.model.subset, False)
+    other.load(links, other.model.subset, True)
+    backwards = [
+        other.sum_items(item, item + 1)
+        for item in reversed(range(engine.items(engine.model.subset)))
+    ]
+    assert engine.items(engine.model.subset) > 1
+    assert np.array_equal(
+        np.concatenate(backwards[::-1]), engine.sum_items(0, engine.items(engine.model.subset))
+    )
 
 
 @pytest.mark.parametrize(("lattice", "least"), [("4x4", 30), ("6x4", 2000), ("8x4", 100_000)])
 def test_there_are_enough_items_and_as_many_on_every_build(lattice, least):
     model, _ = field(lattice)
-    (items,) = {TreeEngine(model, isa).items for isa in instruction_sets.available()}
+    (items,) = {TreeEngine(model, isa).items(model.subset) for isa in instruction_sets.available()}
     assert items >= least
 
 
@@ -145,8 +149,8 @@ def test_the_kernel_refuses_what_would_leave_its_arrays():
     with pytest.raises(RuntimeError, match="no links"):
         engine.sum_items(0, 1)
     with pytest.raises(ValueError, match="another lattice"):
-        engine.load(field("4x2")[1], False)
-    engine.load(links, False)
+        engine.load(field("4x2")[1], engine.model.subset, False)
+    engine.load(links, engine.model.subset, False)
     assert engine.sum_items(0, 1).shape == (1, WIDTH)
     with pytest.raises(ValueError, match="items 0 to 0"):
         engine.sum_items(0, 2)

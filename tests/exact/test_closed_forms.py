@@ -11,6 +11,8 @@ from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import cold_links, hot_links
 
+from support.fields import summed
+
 TWO_BY_TWO = Model(Lattice((2, 2)))
 
 
@@ -23,7 +25,7 @@ def weights(model, links):
     """From every engine that applies."""
     engines = [engine(model) for engine in ENGINES.values() if not engine.objection(model)]
     assert len(engines) >= 2
-    sums = [sum_alone(engine, links, False) for engine in engines]
+    sums = [summed(engine, links, False) for engine in engines]
     return np.array([each.sigma * np.exp(each.log_scale) for each in sums])
 
 
@@ -45,7 +47,7 @@ def test_the_massless_2x2_weight_is_the_sum_of_two_positive_parts(mu):
 
 def test_the_engines_give_the_canonical_weights_of_2x2():
     for links in fields(TWO_BY_TWO.lattice):
-        found = canonical_weights(make_engine(TWO_BY_TWO), links, sum_alone)
+        found = canonical_weights(make_engine(TWO_BY_TWO), links, TWO_BY_TWO.subset, sum_alone)
         expected = closed_forms.two_by_two_canonical(links)
         assert found.quark_numbers.tolist() == [3 * b for b in expected]
         assert found.values * np.exp(found.log_scales) == pytest.approx(list(expected.values()))

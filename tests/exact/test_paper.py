@@ -15,11 +15,12 @@ from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import CENTRE, cold_links, hot_links
 
 from support import brute_force
+from support.fields import summed
 
 
 def weights(model, fields):
     engine = make_engine(model)
-    sums = [sum_alone(engine, links, False) for links in fields]
+    sums = [summed(engine, links, False) for links in fields]
     return np.array([each.sigma * np.exp(each.log_scale) for each in sums])
 
 
@@ -29,7 +30,7 @@ def random_fields(lattice, count):
 
 
 def canonical(model, links):
-    found = canonical_weights(make_engine(model), links, sum_alone)
+    found = canonical_weights(make_engine(model), links, model.subset, sum_alone)
     values = found.values * np.exp(found.log_scales)
     return dict(zip(found.quark_numbers.tolist(), values, strict=True))
 

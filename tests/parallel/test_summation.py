@@ -18,6 +18,7 @@ from support.toy_engine import ToyEngine, many_sums
 
 LATTICE = Lattice((2, 2))
 LINKS = hot_links(LATTICE, np.random.default_rng(1))
+FULL = Model(LATTICE).subset
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 7, 4096])
@@ -55,7 +56,7 @@ def test_a_slow_rank_is_helped_by_its_partner():
     engine.item_seconds = 5e-3  # the other ranks build theirs from the model
 
     def task(summation):
-        summation(engine, LINKS, False)
+        summation(engine, LINKS, FULL, False)
         return engine.summed
 
     assert 0 < lead(world(), task) < 75
@@ -64,7 +65,7 @@ def test_a_slow_rank_is_helped_by_its_partner():
 @pytest.mark.mpi(min_size=2)
 def test_bad_input_in_a_task_is_raised_on_every_rank():
     def task(summation):
-        summation(ToyEngine(Model(LATTICE, mass=20)), LINKS, False)
+        summation(ToyEngine(Model(LATTICE, mass=20)), LINKS, FULL, False)
         raise InputError("no good")
 
     with pytest.raises(InputError, match="no good"):
@@ -85,11 +86,11 @@ def test_a_subset_continues_from_any_round(monkeypatch):
     monkeypatch.setattr(summation, "MAX_ROUND_ITEMS", 37)
     model = Model(LATTICE, mass=300)
     total = empty_total()
-    rounds = Leader(Communicator()).rounds(ToyEngine(model), LINKS, True, total)
+    rounds = Leader(Communicator()).rounds(ToyEngine(model), LINKS, FULL, True, total)
     stops = [(done, total.copy()) for done in rounds]
     assert len(stops) > 8
     for done, partial in stops:
         engine = ToyEngine(model)
-        list(Leader(Communicator()).rounds(engine, LINKS, True, partial, done))
+        list(Leader(Communicator()).rounds(engine, LINKS, FULL, True, partial, done))
         assert engine.summed == 300 - done
-        assert Sums.from_row(partial) == sum_alone(engine, LINKS, True)
+        assert Sums.from_row(partial) == sum_alone(engine, LINKS, FULL, True)

@@ -27,7 +27,7 @@ from support.fields import field
 )
 def test_the_members_are_counted_without_their_degeneracy(lattice, subset, members):
     model, _ = field(lattice, subset=subset)
-    assert model.members == 3 ** len(model.groups) == members
+    assert model.subset.members == 3 ** len(model.subset.groups) == members
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ def points(part, preset, name=None):
 def table_samples(preset):
     rows = {chain: row for row, chain in CHAINS.items()}
     return {
-        (str(point.model.lattice), rows[point.model.subset, point.options.ensemble]): (
+        (str(point.model.lattice), rows[point.model.subset.name, point.options.ensemble]): (
             point.steps * point.chains
         )
         for point in points("table", preset)
@@ -68,7 +68,7 @@ def test_the_paper_preset_has_the_statistics_of_the_paper():
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_the_other_parts_have_the_lattices_of_the_paper(preset):
-    subsets = {str(p.model.lattice): p.model.subset for p in points("density", preset)}
+    subsets = {str(p.model.lattice): p.model.subset.name for p in points("density", preset)}
     assert subsets == {f"{nt}x2": "full" for nt in (2, 4, 6, 8, 10, 12)} | {
         "2x6": "full",
         "4x6": "tslice",

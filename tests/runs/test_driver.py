@@ -18,7 +18,8 @@ from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import hot_links
 from hpcsubset.runs import partial_sums, run_shift
-from hpcsubset.runs.driver import run_points, stored_settings
+from hpcsubset.runs.driver import run_job
+from hpcsubset.runs.plan import stored_settings
 from hpcsubset.sampling.chain import Chain, sample
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.storage.runs.description import Point
@@ -112,7 +113,7 @@ def test_partial_sums_of_another_release_are_not_trusted(path, items_summed, mon
     monkeypatch.setattr(partial_sums, "VERSION", "99")
     items_summed.clear()
     run_alone(given)
-    assert sum(items_summed) % LuEngine(MANY_ITEMS).items == 0
+    assert sum(items_summed) % LuEngine(MANY_ITEMS).items(MANY_ITEMS.subset) == 0
 
 
 def test_more_steps_and_chains_extend_a_finished_run(path):
@@ -226,7 +227,7 @@ def test_points_may_differ_in_everything(path):
     quenched = ChainOptions(warmup=2, ensemble="phase-quenched", observables=False)
     points = [Point(TINY, 3), Point(TINY, 5, 2, "lu", quenched), Point(Model(Lattice((4,))), 4)]
     shown = []
-    run_points(points, settings(path), lambda *now: shown.append(now), communicator=Communicator())
+    run_job(settings(path, *points), lambda *now: shown.append(now), communicator=Communicator())
     assert steps_done(path) == [3, 5, 5, 4]
     assert [point.engine for point in read_run(path).points] == ["tree", "lu", "tree"]
     assert shown == sorted(shown)

@@ -9,11 +9,10 @@ from hpcsubset.errors import InputError
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
-from hpcsubset.runs import cost
 from hpcsubset.runs import dry_run as dry_run_module
-from hpcsubset.runs.cost import Timing
+from hpcsubset.runs import timing
+from hpcsubset.runs.cost import Cost
 from hpcsubset.runs.dry_run import dry_run
-from hpcsubset.runs.schedule import Cost
 
 from support.runs import TINY, folder_bytes, run_alone, settings
 
@@ -39,9 +38,9 @@ def test_a_few_items_give_the_time_of_all(tmp_path, monkeypatch):
         return sum_items(engine, first, stop)
 
     monkeypatch.setattr(LuEngine, "sum_items", a_second_each)
-    monkeypatch.setattr(cost, "thread_time", lambda: clock[0])
+    monkeypatch.setattr(timing, "thread_time", lambda: clock[0])
     (point,) = forecast(settings(tmp_path / "run.h5", model, engine="lu", warmup=10)).points
-    items = LuEngine(model).items
+    items = LuEngine(model).items(model.subset)
     assert clock[0] < items / 100
     assert point.step_seconds == pytest.approx(items)
     assert point.core_seconds == pytest.approx((12 + 5) * items)  # half the warm-up sums nothing
@@ -58,10 +57,11 @@ def test_a_few_items_give_the_time_of_all(tmp_path, monkeypatch):
 def test_the_ranks_follow_from_the_shares(
     tmp_path, monkeypatch, step, items, chains, ranks, seconds
 ):
-    monkeypatch.setattr(dry_run_module, "time_point", lambda *_: Timing(step, step, items, 1))
+    step = step._replace(items=items, latency=0)
+    monkeypatch.setattr(dry_run_module, "timed_steps", lambda *_: (step, step))
     result = forecast(settings(tmp_path / "run.h5", steps=100, warmup=0, chains=chains))
     assert (result.ranks, result.seconds) == (ranks, pytest.approx(seconds))
-    assert result.launched_seconds == pytest.approx(100 * chains * sum(step))
+    assert result.launched_seconds == pytest.approx(100 * chains * step.seconds())
 
 
 def test_a_resume_counts_what_is_left_and_refuses_what_the_run_would(tmp_path):

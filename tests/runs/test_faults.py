@@ -10,7 +10,7 @@ from dataclasses import replace
 import h5py
 import pytest
 
-from hpcsubset.runs.driver import stored_settings
+from hpcsubset.runs.plan import stored_settings
 from hpcsubset.storage.runs.recovery import recover
 from hpcsubset.storage.runs.run_file import read_run
 

@@ -1,13 +1,16 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpcsubset.runs.schedule import Cost, schedule
+from hpcsubset.runs.cost import Cost
+from hpcsubset.runs.schedule import schedule
 
 SECONDS = st.floats(0, 1e6)
 
 
 @given(
-    st.lists(st.builds(Cost, SECONDS.map(lambda s: s + 1e-6), SECONDS), min_size=1),
+    st.lists(
+        st.builds(lambda *both: Cost(*both), SECONDS.map(lambda s: s + 1e-6), SECONDS), min_size=1
+    ),
     st.integers(1, 40),
 )
 def test_every_chain_has_one_team_and_every_rank_has_work(costs, ranks):
@@ -18,7 +21,7 @@ def test_every_chain_has_one_team_and_every_rank_has_work(costs, ranks):
     assert all(team.chains for team in teams)
 
 
-def test_a_dear_chain_has_a_rank_to_itself():
+def test_an_expensive_chain_has_a_rank_to_itself():
     costs = {(0, chain): Cost(1, 0) for chain in range(5)} | {(1, 0): Cost(6, 0)}
     assert [len(team.chains) for team in schedule(costs, 2)] == [1, 5]
 

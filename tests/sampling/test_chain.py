@@ -39,9 +39,9 @@ class Recorder:
     def __init__(self):
         self.calls = []
 
-    def __call__(self, engine, links, observables):
+    def __call__(self, engine, links, subset, observables):
         self.calls.append(observables)
-        return sum_alone(engine, links, observables)
+        return sum_alone(engine, links, subset, observables)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -173,8 +173,8 @@ def test_no_step_is_measured_until_a_start_with_zero_weight_is_left(engine, warm
 
 
 def test_a_point_whose_weights_are_all_rounding_noise_is_refused():
-    def noisy(engine, links, observables):
-        sums = sum_alone(engine, links, observables)
+    def noisy(engine, links, subset, observables):
+        sums = sum_alone(engine, links, subset, observables)
         return sums._replace(rounding=2 * sums.abs_mean)
 
     with pytest.raises(FloatingPointError, match="rounding"):
@@ -182,8 +182,8 @@ def test_a_point_whose_weights_are_all_rounding_noise_is_refused():
 
 
 def test_a_weight_that_is_not_a_number_ends_the_chain():
-    def broken(engine, links, observables):
-        return sum_alone(engine, links, observables)._replace(sigma=complex("nan"))
+    def broken(engine, links, subset, observables):
+        return sum_alone(engine, links, subset, observables)._replace(sigma=complex("nan"))
 
     with pytest.raises(FloatingPointError, match="nan"):
         sample(new_chain("2", summation=broken), 1)

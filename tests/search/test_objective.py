@@ -52,7 +52,7 @@ def test_the_slope_is_that_of_the_height(model, engine):
 def test_the_strips_ratio_is_that_of_the_enumerated_canonical_weights():
     model, mu = read_model("4x2", mass=0.1, boundary="periodic"), 0.4
     links = hot_links(model.lattice, np.random.default_rng(2))
-    weights = canonical_weights(make_engine(model, "lu"), links, sum_alone)
+    weights = canonical_weights(make_engine(model, "lu"), links, model.subset, sum_alone)
     terms = weights.values * np.exp(weights.log_scales + 4 * mu * weights.quark_numbers)
     slope = landscape_of(model, "strip").slope(links, mu)
     assert slope.ratio.value == pytest.approx(terms.sum().real / abs(terms).sum(), abs=1e-9)

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.su3 import cold_links
 
 from support import brute_force, high_precision
+from support.fields import summed
 
 MODEL = read_model("2x2", mu=0.5, flavours=2)
 CANONICAL = [12216242, -256952, -27384, 232, 1]  # by baryon number, from 0 up
@@ -26,5 +26,5 @@ def test_its_weight_is_negative_by_brute_force_and_in_120_digits():
 
 @pytest.mark.parametrize("engine", ["lu", "rank6", "tree"])
 def test_every_engine_gives_that_weight(engine):
-    sums = sum_alone(make_engine(MODEL, engine), LINKS, False)
+    sums = summed(make_engine(MODEL, engine), LINKS, False)
     assert sums.sigma * np.exp(sums.log_scale) == pytest.approx(SIGMA, rel=1e-10)

@@ -6,6 +6,7 @@ further steps and a step in progress.
 
 import hashlib
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -13,7 +14,8 @@ import numpy as np
 import pytest
 
 from hpcsubset.parallel.world import Communicator
-from hpcsubset.runs.driver import run_points, stored_settings
+from hpcsubset.runs.driver import run_job
+from hpcsubset.runs.plan import stored_settings
 from hpcsubset.storage.runs.run_file import read_description, read_run, read_run_links
 
 from support.runs import steps_done
@@ -43,7 +45,9 @@ def test_it_reads_as_it_was_written(path):
 
 def test_it_resumes_and_keeps_its_steps(path):
     before, points = read_run(path), read_description(path).points
-    assert run_points(points, stored_settings(path), communicator=Communicator()).finished
+    assert run_job(
+        replace(stored_settings(path), points=points), communicator=Communicator()
+    ).finished
     for old_point, point in zip(before.points, read_run(path).points, strict=True):
         for old, chain in zip(old_point.chains, point.chains, strict=True):
             assert chain.history["step"].tolist() == [1, 2, 3, 4, 5, 6]

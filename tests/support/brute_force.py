@@ -11,7 +11,7 @@ from hpcsubset.physics.su3 import CENTRE
 
 
 def members(model, links):
-    groups = model.groups
+    groups = model.subset.groups
     for powers in product(range(3), repeat=len(groups)):
         member = links.reshape(-1, 3, 3).copy()
         for group, power in zip(groups, powers, strict=True):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcsubset.engines.base import sum_alone
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import cold_links, dagger, hot_links
@@ -24,3 +25,8 @@ def gauge_transformed(links, rng):
     g = hot_links(Lattice(links.shape[:-3]), rng)[..., 0, :, :]
     moved = [g @ links[..., nu, :, :] @ dagger(np.roll(g, -1, nu)) for nu in range(links.shape[-3])]
     return np.stack(moved, axis=-3)
+
+
+def summed(engine, links, observables):
+    """The sums over the subset of the engine's own model."""
+    return sum_alone(engine, links, engine.model.subset, observables)

@@ -19,20 +19,20 @@ def sigma(model, links, mu=None):
     mu = context.mpc(model.mu) if mu is None else mu
     field, traces = links.reshape(-1, 3, 3), plaquette_traces(links).tolist()
     total = 0
-    for powers in np.ndindex(*[3] * model.group_count):
+    for powers in np.ndindex(*[3] * len(model.subset.groups)):
         turns = np.zeros(len(field), int)
-        for group, power in zip(model.groups, powers, strict=True):
+        for group, power in zip(model.subset.groups, powers, strict=True):
             turns[list(group)] = power
         twists = turns[plaquette_links(model.lattice)] @ [1, 1, -1, -1] % 3
         action = sum(1 - (CENTRE[k] * trace).real for k, trace in zip(twists, traces, strict=True))
         determinant = _determinant(_rows(model, field, turns, mu))
         total += determinant**model.flavours * context.exp(-model.beta * action)
-    return total / model.members
+    return total / model.subset.members
 
 
 def canonical(model, links):
     """By quark number, from one Fourier transform in imaginary mu."""
-    step = 1 if model.subset == "none" else 3
+    step = 1 if model.subset.name == "none" else 3
     top = 3 * model.flavours * model.lattice.spatial_volume // step
     angles = [2 * context.pi * j / (2 * top + 1) for j in range(2 * top + 1)]
     points = [(a, sigma(model, links, 1j * a / (step * model.lattice.nt))) for a in angles]

@@ -8,7 +8,8 @@ from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.runs import run_shift
-from hpcsubset.runs.driver import run_job, stored_settings
+from hpcsubset.runs.driver import run_job
+from hpcsubset.runs.plan import stored_settings
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.storage.runs.recovery import recover

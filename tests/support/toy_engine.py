@@ -18,15 +18,18 @@ class ToyEngine(Engine):
 
     def __init__(self, model, isa=None):
         super().__init__(model, isa)
-        self.items = int(model.mass)
+        self.count = int(model.mass)
         self.item_seconds = model.beta
         self.summed = 0
 
-    def load(self, links, observables):
+    def items(self, subset):
+        return self.count
+
+    def load(self, links, subset, observables):
         self.offset = links.real.sum() + self.model.mu + observables
 
     def sum_items(self, first, stop):
-        assert 0 <= first < stop <= self.items
+        assert 0 <= first < stop <= self.count
         self.summed += stop - first
         time.sleep(self.item_seconds * (stop - first))
         keys = np.arange(first * WIDTH, stop * WIDTH).reshape(-1, WIDTH)
@@ -42,7 +45,7 @@ def many_sums(summation):
         for items in (1, 2, 3, 5, 250, 20_001)
     ]
     return [
-        summation(engine, hot_links(engine.model.lattice, rng), observables)
+        summation(engine, hot_links(engine.model.lattice, rng), engine.model.subset, observables)
         for observables in (False, True, False)
         for engine in engines
     ]

@@ -11,33 +11,32 @@ from hpcsubset.engines.canonical import fourier, spectrum
 from hpcsubset.engines.sums import Canonical
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
-
-_FROM_THE_SPECTRUM = ("none", "collective")
+from hpcsubset.physics.subsets import Subset
 
 
 def check_canonical(model: Model) -> None:
     """Raise now the InputError that `canonical_weights` would. Allocates nothing."""
-    if model.subset in _FROM_THE_SPECTRUM:
+    if model.subset.is_rigid:
         spectrum.check_size(model)
 
 
-def sums_a_circle(engine: Engine) -> int:
+def sums_per_circle(engine: Engine) -> int:
     """The sums that `canonical_weights` takes, once for each circle in the fugacity."""
     model = engine.model
-    if model.subset in _FROM_THE_SPECTRUM or not engine.visits_members:
+    if model.subset.is_rigid or not engine.visits_members:
         return 0
     return 2 * model.flavours * model.lattice.spatial_volume + 1
 
 
 def canonical_weights(
-    engine: Engine, links: Links, summation: Summation, thorough: bool = True
+    engine: Engine, links: Links, subset: Subset, summation: Summation, thorough: bool = True
 ) -> Canonical:
     """The weights at each quark number. One that rounding hides is 0, with a bound that covers it.
 
     Unless `thorough`, only the weights that matter near the model's mu are resolved. That takes
     one circle, and leaves `engine` loaded with another field.
     """
-    weights = engine.canonical(links) or _from_circles(engine, links, summation, thorough)
+    weights = engine.canonical(links) or _from_circles(engine, links, subset, summation, thorough)
     sizes = np.abs(weights.values)
     hidden = sizes <= weights.bounds
     return weights._replace(
@@ -45,14 +44,16 @@ def canonical_weights(
     )
 
 
-def _from_circles(engine: Engine, links: Links, summation: Summation, thorough: bool) -> Canonical:
+def _from_circles(
+    engine: Engine, links: Links, subset: Subset, summation: Summation, thorough: bool
+) -> Canonical:
     model = engine.model
     quarks = 3 * model.flavours * model.lattice.spatial_volume
-    if model.subset in _FROM_THE_SPECTRUM:
-        circle_at, quarks_a_term = spectrum.Spectrum(model, links).circle, 1
+    if model.subset.is_rigid:
+        circle_at, quarks_per_term = spectrum.Spectrum(model, links).circle, 1
     else:
-        circle_at, quarks_a_term = partial(_summed_circle, engine, links, summation), 3
-    x_per_mu = quarks_a_term * model.lattice.nt
+        circle_at, quarks_per_term = partial(_summed_circle, engine, links, subset, summation), 3
+    x_per_mu = quarks_per_term * model.lattice.nt
     if thorough:
         # Beyond this mu, every eigenvalue of the transfer matrix is small beside the fugacity.
         saturation = (
@@ -61,14 +62,16 @@ def _from_circles(engine: Engine, links: Links, summation: Summation, thorough: 
         found = fourier.from_many(circle_at, x_per_mu * saturation)
     else:
         found = fourier.transform(circle_at(x_per_mu * model.mu.real))
-    quark_numbers = np.arange(-quarks, quarks + 1, 1 if model.subset == "none" else 3)
-    terms = np.abs(quark_numbers) // quarks_a_term
+    quark_numbers = np.arange(-quarks, quarks + 1, subset.quarks_per_term)
+    terms = np.abs(quark_numbers) // quarks_per_term
     values = found.values[terms]
     values.imag *= np.sign(quark_numbers)  # sigma(-mu) = conj sigma(mu)
     return Canonical(quark_numbers, found.log_scales[terms], values, found.bounds[terms])
 
 
-def _summed_circle(engine: Engine, links: Links, summation: Summation, x: float) -> fourier.Circle:
+def _summed_circle(
+    engine: Engine, links: Links, subset: Subset, summation: Summation, x: float
+) -> fourier.Circle:
     """sigma around a circle in exp(3 mu Nt).
 
     An imaginary mu is a phase on the temporal links of one slice, so one engine serves a circle.
@@ -80,7 +83,7 @@ def _summed_circle(engine: Engine, links: Links, summation: Summation, x: float)
     for angle in fourier.angles(model.flavours * model.lattice.spatial_volume):
         turned = links.copy()
         turned[-1, ..., 0, :, :] *= np.exp(1j * angle / 3)
-        points.append(summation(engine, turned, False))
+        points.append(summation(engine, turned, subset, False))
     log_scales = np.array([point.log_scale for point in points])
     units = np.exp(log_scales - log_scales.max())
     rounding = np.mean(units * [point.rounding for point in points])

@@ -12,6 +12,7 @@ from hpcsubset.engines.sums import Canonical, Rows, Sums, accumulate, empty_tota
 from hpcsubset.physics.gauge import polyakov_loops
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.physics.subsets import Subset
 
 MAX_NT = 4096
 
@@ -23,7 +24,6 @@ class StripEngine(Engine):
 
     name = "strip"
     visits_members = False
-    items = 5
 
     def __init__(self, model: Model, isa: str | None = None) -> None:
         super().__init__(model, isa)
@@ -40,13 +40,16 @@ class StripEngine(Engine):
             return f"needs a lattice Nt x 2, not {lattice}: take another engine"
         if model.flavours != 1:
             return f"needs one flavour, not {model.flavours}: take another engine"
-        if model.subset == "spacetime" or model.group_count != lattice.nt + 1:
+        if not model.subset.is_temporal or len(model.subset.groups) != lattice.nt + 1:
             return f"sums only the full subset, not {model.subset}: take another engine"
         if lattice.nt > MAX_NT:
             return f"reaches Nt = {MAX_NT}, not {lattice.nt}: take a shorter lattice"
         return None
 
-    def load(self, links: Links, observables: bool) -> None:
+    def items(self, subset: Subset) -> int:
+        return 5
+
+    def load(self, links: Links, subset: Subset, observables: bool) -> None:
         self._field = tables.gauge_fixed(self.model, links)
         self._observables = observables
 

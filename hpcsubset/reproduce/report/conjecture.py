@@ -49,7 +49,7 @@ def _departures(model: Model) -> list[str]:
     """What puts a model outside the conjecture."""
     ways = {
         "periodic time": model.periodic,
-        f"{model.subset} subset": model.subset != "full",
+        f"{model.subset} subset": model.subset.name != "full",
         f"beta = {model.beta:g}": model.beta != 0,
         f"{model.flavours} flavours": model.flavours != 1,
     }
@@ -73,7 +73,7 @@ def _verdict(inside: dict[str, SearchResult]) -> str:
 
 def _known_field() -> str:
     model = counterexample.MODEL
-    sums = sum_alone(make_engine(model), counterexample.links(), observables=False)
+    sums = sum_alone(make_engine(model), counterexample.links(), model.subset, observables=False)
     return (
         f"The known counterexample on {model.lattice}, weighed here at mu = {model.mu}, has "
         f"Re sigma = {sums.sigma.real * math.exp(sums.log_scale):.5g} and the ratio "

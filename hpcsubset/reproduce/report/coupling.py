@@ -24,7 +24,7 @@ def section(findings: Findings, figures: Path) -> Section:
     factors = [Factor(point) for point in findings.points("coupling")]
     for factor in factors:
         model = factor.point.model
-        family = full if model.subset == "full" else quenched
+        family = full if model.subset.name == "full" else quenched
         family.setdefault(model.beta, {})[model.lattice.nt] = factor
     _draw({"full subsets": full, "phase-quenched": quenched}, figures / "coupling")
     blocks = [

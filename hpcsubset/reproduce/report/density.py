@@ -67,7 +67,7 @@ def _lines(scans: Scans) -> Iterator[tuple[object, ...]]:
         pulls = filter(None, (point.observables["density"].pull for point in scan))
         largest = pull_text(max(pulls, key=abs, default=None))
         samples = sample_range(scan)
-        yield lattice, worst.model.subset, len(scan), samples, Factor(worst), largest
+        yield lattice, worst.model.subset.name, len(scan), samples, Factor(worst), largest
 
 
 def _draw_surfaces(widths: dict[int, Scans], stem: Path) -> None:

@@ -18,7 +18,7 @@ def section(findings: Findings, figures: Path) -> Section:
     lines = [
         (
             lattice,
-            f"3^{result.model.group_count}",
+            f"3^{len(result.model.subset.groups)}",
             len(result.random_ratios),
             result.random_negatives,
             f"{result.ratio:.4g}",

@@ -60,7 +60,7 @@ def point_columns(point: PointAnalysis) -> DataRow:
         "lattice": str(model.lattice),
         "mu": model.mu,
         "beta": model.beta,
-        "subset": model.subset,
+        "subset": model.subset.name,
         "ensemble": point.ensemble,
         "samples": point.steps,
         "negative_weights": point.negative_weights,

@@ -58,7 +58,7 @@ def _line(point: PointAnalysis) -> tuple[object, ...]:
     model, density = point.model, point.observables["density"]
     counts = point.steps, point.negative_weights, point.passages
     exact, pull = f"{density.exact:.4f}", pull_text(density.pull)
-    return model.lattice, f"3^{model.group_count}", *counts, density, exact, pull
+    return model.lattice, f"3^{len(model.subset.groups)}", *counts, density, exact, pull
 
 
 def _draw(points: list[PointAnalysis], stem: Path) -> None:

@@ -29,7 +29,7 @@ def section(findings: Findings, figures: Path) -> Section:
     names = {(row.subset, row.ensemble): name for name, row in paper.ROWS.items()}
     entries = {}
     for point in findings.points("table"):
-        key = str(point.model.lattice), names[point.model.subset, point.ensemble]
+        key = str(point.model.lattice), names[point.model.subset.name, point.ensemble]
         entries[key] = Factor(point, paper.TABLE[key])
     _draw(entries, figures / _FIGURE)
     density_pulls = {" ".join(key): _density(entry).pull for key, entry in entries.items()}

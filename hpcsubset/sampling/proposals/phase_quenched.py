@@ -45,7 +45,7 @@ class PhaseQuenchedProposal:
     def __init__(self, model: Model, updates: int, isa: str, poll: Poll) -> None:
         lattice = model.lattice
         link_count = lattice.volume * lattice.dimensions
-        affordable = model.members // _MEMBERS_TO_AFFORD_A_VISIT
+        affordable = model.subset.members // _MEMBERS_TO_AFFORD_A_VISIT
         self._reach = min(max(affordable, MIN_SWEEPS * link_count), MAX_SWEEPS * link_count)
         self._updates = updates
         # A hit costs the same on any lattice, and the update of the inverse after it grows as V^2.

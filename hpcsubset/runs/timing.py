@@ -1,0 +1,126 @@
+"""Time a chain's step on one core within a second or two, however long its sums would take."""
+
+from dataclasses import replace
+from time import thread_time
+
+import numpy as np
+
+from hpcsubset.engines.base import Engine, sum_alone
+from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Sums, accumulate, empty_total
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links, hot_links
+from hpcsubset.physics.subsets import Subset
+from hpcsubset.runs.cost import Cost
+from hpcsubset.sampling.chain import Chain
+from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.proposals.base import keep_going
+from hpcsubset.sampling.proposals.choice import make_proposal
+from hpcsubset.storage.runs.description import Point
+
+_WHOLE_SUM_SECONDS = 0.1  # a longer sum is extrapolated from a few of its items
+_SAMPLE_SECONDS = 0.02
+_WARMUP_SECONDS = 0.5
+_WARMUP_STEPS = 30
+_STEPPING_SECONDS = 0.3
+_PASSES = 4
+
+
+def timed_steps(point: Point, isa: str) -> tuple[Cost, Cost]:
+    """A step of the warm-up and a measured one. `point` has its engine and proposal settled."""
+    engine, clock = make_engine(point.model, point.engine, isa), _SumClock()
+    options = replace(point.options, warmup=min(point.options.warmup, _WARMUP_STEPS))
+    chain = Chain(engine, options, (0,), clock.sum)
+    clock.sum(engine, chain.links, chain.subset, False)  # this pays for cold caches and imports
+    began = thread_time()
+    while chain.warmup_left and thread_time() - began < _WARMUP_SECONDS:
+        chain.step()
+    if chain.warmup_left or clock.has_extrapolated:
+        # Only the first measured step is sure to measure, whatever partial sums make of it.
+        tuning = chain.proposal.tuning
+        chain = Chain(engine, replace(options, warmup=0), (0,), clock.sum, chain.links)
+        chain.proposal.tuning[...] = tuning
+    clock.reset()
+    began, steps = thread_time(), 0
+    while not steps or (thread_time() - began < _STEPPING_SECONDS and not clock.has_extrapolated):
+        chain.step()
+        steps += 1
+    serial = (thread_time() - began - clock.spent) / steps
+    is_started = chain.rule.compares and len(clock.seconds) > steps
+    sums = clock.seconds[1:] if is_started else clock.seconds  # the start is summed only once
+    step = Cost(serial, sum(sums) / steps, engine.items(chain.subset), len(sums) / steps)
+    clock.sum(engine, chain.links, chain.subset, False)
+    summed = 1 - chain.rule.free_warmup
+    return step._replace(shared=summed * clock.seconds[-1], sums=summed), step
+
+
+def timed_items(model: Model, observables: bool, isa: str, samples: int) -> Cost:
+    """A bare weight, or with `observables` a step, from one item of each of so many Haar fields.
+
+    Each gets the best of a few passes, so the times differ as the work does, and hold little of
+    the machine's noise.
+    """
+    engine, rng = make_engine(model, "tree", isa), np.random.default_rng(0)
+    proposal, items = make_proposal(engine, ChainOptions(), keep_going), engine.items(model.subset)
+
+    def stages(links: Links, item: int) -> tuple[float, float]:
+        began = thread_time()
+        if observables:
+            proposal.move(links.copy(), rng)
+        engine.load(links, model.subset, observables)
+        loaded = thread_time()
+        engine.sum_items(item, item + 1)
+        return loaded - began, thread_time() - loaded
+
+    cases = [(hot_links(model.lattice, rng), int(rng.integers(items))) for _ in range(samples)]
+    serial, item = np.min([[stages(*case) for case in cases] for _ in range(_PASSES)], axis=0).T
+    return Cost(serial.mean(), items * item.mean(), items, spread=item.std() / item.mean())
+
+
+class _SumClock:
+    """A summation that notes what each whole sum would take, and cuts the long ones short."""
+
+    def __init__(self) -> None:
+        self._whole: set[tuple[Model, bool]] = set()
+        self._extrapolated: dict[tuple[Model, bool], tuple[Sums, float]] = {}
+        self.reset()
+
+    @property
+    def has_extrapolated(self) -> bool:
+        return bool(self._extrapolated)
+
+    def reset(self) -> None:
+        self.spent = 0.0
+        self.seconds: list[float] = []
+
+    def sum(self, engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
+        began, kind = thread_time(), (engine.model, observables)
+        if kind not in self._whole and kind not in self._extrapolated:
+            sample = _sample(engine, links, subset, observables)
+            if sample[1] > _WHOLE_SUM_SECONDS:
+                self._extrapolated[kind] = sample
+            else:
+                self._whole.add(kind)
+        if kind in self._extrapolated:
+            sums, seconds = self._extrapolated[kind]
+        else:
+            started = thread_time()
+            sums = sum_alone(engine, links, subset, observables)
+            seconds = thread_time() - started
+        self.seconds.append(seconds)
+        self.spent += thread_time() - began
+        return sums
+
+
+def _sample(engine: Engine, links: Links, subset: Subset, observables: bool) -> tuple[Sums, float]:
+    """The sums of the first few items, and the time for all at the pace of the last of these."""
+    began, total, first, items = thread_time(), empty_total(), 0, engine.items(subset)
+    engine.load(links, subset, observables)
+    while True:
+        stop, started = min(2 * first + 1, items), thread_time()
+        accumulate(total, engine.sum_items(first, stop))
+        now = thread_time()
+        if stop == items or (first and now - started > _SAMPLE_SECONDS):
+            rest = (items - stop) * (now - started) / (stop - first)
+            return Sums.from_row(total), now - began + rest
+        first = stop

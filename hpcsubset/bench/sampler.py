@@ -18,6 +18,7 @@ from hpcsubset.engines.base import Engine, sum_alone
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.physics.model import Model
 from hpcsubset.sampling.chain import Chain, sample
+from hpcsubset.sampling.measurement import OBSERVABLES
 from hpcsubset.sampling.options import ChainOptions
 
 _STREAM = (0,)
@@ -25,7 +26,6 @@ _WARMUP = 40
 _LEAST_STEPS = 20
 _STEPS_A_TURN = 10
 _PLAIN_SHARES = (1 / 4, 1 / 2, 1)  # of all links, changed in one plain proposal
-_OBSERVABLES = ("density", "condensate", "polyakov", "anti_polyakov", "plaquette")
 
 _Turn = tuple[dict[str, NDArray[np.float64]], float]  # a history, and the seconds that it took
 
@@ -160,7 +160,7 @@ def _rate(proposal: str, updates: int, turns: list[_Turn]) -> ProposalRate:
 def _longest_autocorrelation(history: dict[str, NDArray[np.float64]]) -> float:
     """A chain that never moved is one sample."""
     signs = history["sign"]
-    found = [estimate([history[name]], [signs]) for name in _OBSERVABLES if name in history]
+    found = [estimate([history[name]], [signs]) for name in OBSERVABLES if name in history]
     taus = [each.tau_int for each in found if each.tau_int and not each.is_constant]
     return max(taus, default=len(signs) / 2)
 

@@ -9,7 +9,8 @@ from hpcsubset.inputs import values
 from hpcsubset.inputs.input_file import read_input_file
 from hpcsubset.inputs.model_input import read_lattices
 from hpcsubset.physics.model import BOUNDARIES, MAX_FLAVOURS
-from hpcsubset.sampling.options import ENSEMBLES, PROPOSALS
+from hpcsubset.sampling.options import ENSEMBLES
+from hpcsubset.sampling.proposals.choice import PROPOSALS
 
 MAX_STEPS = 10**12
 MAX_CHAINS = 100_000  # over all the points of a scan

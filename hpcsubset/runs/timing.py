@@ -14,7 +14,6 @@ from hpcsubset.physics.subsets import Subset
 from hpcsubset.runs.cost import Cost
 from hpcsubset.sampling.chain import Chain
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.sampling.proposals.base import keep_going
 from hpcsubset.sampling.proposals.choice import make_proposal
 from hpcsubset.storage.runs.description import Point
 
@@ -61,7 +60,7 @@ def timed_items(model: Model, observables: bool, isa: str, samples: int) -> Cost
     the machine's noise.
     """
     engine, rng = make_engine(model, "tree", isa), np.random.default_rng(0)
-    proposal, items = make_proposal(engine, ChainOptions(), keep_going), engine.items(model.subset)
+    proposal, items = make_proposal(engine, ChainOptions()), engine.items(model.subset)
 
     def stages(links: Links, item: int) -> tuple[float, float]:
         began = thread_time()

@@ -1,6 +1,8 @@
 """One subset's row of the history. docs/sampling.md describes the columns."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +21,33 @@ Row = tuple[float, ...]
 STEP_COLUMNS = ("accepted", "repairs", "drift", "link_drift")
 
 
+class Observable(NamedTuple):
+    weighted: Callable[[Sums], complex]  # the mean over the members of w times the observable
+    per_site: bool = False  # whether that is yet to be divided by the volume
+    least_dimensions: int = 1
+
+
+OBSERVABLES = {
+    "density": Observable(lambda sums: sums.dsigma_dmu, per_site=True),
+    "condensate": Observable(lambda sums: sums.dsigma_dm, per_site=True),
+    "polyakov": Observable(lambda sums: sums.polyakov),
+    "anti_polyakov": Observable(lambda sums: sums.anti_polyakov),
+    "plaquette": Observable(lambda sums: sums.plaquette, least_dimensions=2),
+}
+
+
+def _observables(model: Model, options: ChainOptions) -> dict[str, Observable]:
+    return {
+        name: each
+        for name, each in OBSERVABLES.items()
+        if options.observables and model.lattice.dimensions >= each.least_dimensions
+    }
+
+
 def columns(model: Model, options: ChainOptions) -> tuple[str, ...]:
     """The names of the numbers in a row. An observable is <column> / <sign>."""
     names = [*STEP_COLUMNS, "sign", "ratio", "log_weight", "rounding"]
-    if options.observables:
-        names += ["density", "condensate", "polyakov", "anti_polyakov"]
-        if model.lattice.plaquette_count:
-            names.append("plaquette")
+    names += _observables(model, options)
     if options.susceptibility:
         names.append("mass_curvature")
     if options.canonical:
@@ -48,7 +70,7 @@ class Measurement:
         self._options = options
         self._summation = summation
         self._volume = engine.model.lattice.volume
-        self._has_plaquettes = engine.model.lattice.plaquette_count > 0
+        self._observables = list(_observables(engine.model, options).values())
 
     def measure(self, links: Links, subset: Subset, sums: Sums) -> Row:
         """`sums` are those of this subset of `links`."""
@@ -59,15 +81,8 @@ class Measurement:
             math.log(abs(sigma)) + sums.log_scale if sigma else -math.inf,
             sums.rounding / norm,
         )
-        if self._options.observables:
-            row += (
-                sums.dsigma_dmu.real / norm / self._volume,
-                sums.dsigma_dm.real / norm / self._volume,
-                sums.polyakov.real / norm,
-                sums.anti_polyakov.real / norm,
-            )
-            if self._has_plaquettes:
-                row += (sums.plaquette.real / norm,)
+        for weighted, per_site, _ in self._observables:
+            row += (weighted(sums).real / norm / (self._volume if per_site else 1),)
         if self._options.susceptibility:
             curvature = second_mass_derivative(
                 self._engine, links, subset, self._summation, sums.log_scale

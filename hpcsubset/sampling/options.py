@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from hpcsubset.errors import InputError
 
 ENSEMBLES = ("subset", "phase-quenched")
-PROPOSALS = ("auto", "phase-quenched", "plain", "sweep")
 
 
 @dataclass(frozen=True)
@@ -21,12 +20,10 @@ class ChainOptions:
     susceptibility: bool = False
 
     def __post_init__(self) -> None:
-        for name, value, known in (
-            ("ensemble", self.ensemble, ENSEMBLES),
-            ("proposal", self.proposal, PROPOSALS),
-        ):
-            if value not in known:
-                raise InputError(f"unknown {name} {value!r}: use one of {', '.join(known)}")
+        if self.ensemble not in ENSEMBLES:
+            raise InputError(
+                f"unknown ensemble {self.ensemble!r}: use one of {', '.join(ENSEMBLES)}"
+            )
         for name, count in (("warmup", self.warmup), ("updates", self.updates)):
             if count < 0:
                 raise InputError(f"{name} must be 0 or more, not {count}")

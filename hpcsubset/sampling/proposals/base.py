@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsubset.engines.base import Engine
 from hpcsubset.physics.su3 import Links
 
 TARGET_ACCEPTANCE = 0.3
@@ -26,6 +27,9 @@ class Proposal(Protocol):
     for which the move must be reversible. Where there is no gap, it keeps every move.
     """
 
+    engine: ClassVar[str | None] = None
+    """The name of the only engine that it works with, if there is one."""
+
     preserves: str
     """The distribution: "haar", "phase-quenched" (|w|) or "subset" (|Re sigma|)."""
 
@@ -34,6 +38,9 @@ class Proposal(Protocol):
 
     drift: float
     """The largest relative error measured in what the last move updated rather than recomputed."""
+
+    def __init__(self, engine: Engine, updates: int, poll: Poll) -> None:
+        """With 0 `updates`, the proposal chooses their number."""
 
     def move(self, links: Links, rng: np.random.Generator) -> float:
         """Change `links` in place, and return the share of link updates that were kept.

@@ -3,37 +3,44 @@
 from dataclasses import replace
 
 from hpcsubset.engines.base import Engine
+from hpcsubset.engines.choice import ENGINES
 from hpcsubset.errors import InputError
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.sampling.proposals.base import Poll, Proposal
+from hpcsubset.sampling.proposals.base import Poll, Proposal, keep_going
 from hpcsubset.sampling.proposals.phase_quenched import PhaseQuenchedProposal
 from hpcsubset.sampling.proposals.plain import PlainProposal
 from hpcsubset.sampling.proposals.strip_sweep import StripSweep
 
+_KINDS: dict[str, type[Proposal]] = {
+    "phase-quenched": PhaseQuenchedProposal,
+    "plain": PlainProposal,
+    "sweep": StripSweep,
+}
+PROPOSALS = ("auto", *_KINDS)
+
 
 def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
     """`options` with the proposal settled, if they can run on this engine."""
-    on_strip = engine_name == "strip"
-    if options.proposal == "auto":
-        options = replace(options, proposal="sweep" if on_strip else "phase-quenched")
-    if options.proposal == "sweep" and not on_strip:
+    has_abs_mean = ENGINES[engine_name].visits_members
+    if options.proposal not in PROPOSALS:
         raise InputError(
-            f"the sweep proposal needs the strip engine, not {engine_name}: "
-            "add --engine strip or leave out --proposal"
+            f"unknown proposal {options.proposal!r}: use one of {', '.join(PROPOSALS)}"
+        )
+    if options.proposal == "auto":
+        options = replace(options, proposal="phase-quenched" if has_abs_mean else "sweep")
+    if (needed := _KINDS[options.proposal].engine) not in (None, engine_name):
+        raise InputError(
+            f"the {options.proposal} proposal needs the {needed} engine, not {engine_name}: "
+            f"add --engine {needed} or leave out --proposal"
         )
     for name, value in (("ensemble", options.ensemble), ("proposal", options.proposal)):
-        if value == "phase-quenched" and on_strip:
+        if value == "phase-quenched" and not has_abs_mean:
             raise InputError(
-                f"the phase-quenched {name} needs the mean of |w|, which the strip engine "
+                f"the phase-quenched {name} needs the mean of |w|, which the {engine_name} engine "
                 f"does not have: take another engine or {name}"
             )
     return options
 
 
-def make_proposal(engine: Engine, options: ChainOptions, poll: Poll) -> Proposal:
-    name = resolve(options, engine.name).proposal
-    if name == "sweep":
-        return StripSweep(engine, options, poll)
-    if name == "plain":
-        return PlainProposal(engine.model, options.updates)
-    return PhaseQuenchedProposal(engine.model, options.updates, engine.isa, poll)
+def make_proposal(engine: Engine, options: ChainOptions, poll: Poll = keep_going) -> Proposal:
+    return _KINDS[resolve(options, engine.name).proposal](engine, options.updates, poll)

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from hpcsubset.engines.base import Engine
 from hpcsubset.engines.dense import DenseDirac
 from hpcsubset.kernels.link_updates import LinkUpdater
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
-from hpcsubset.sampling.proposals.base import Poll, adapted_step, keep_going
+from hpcsubset.sampling.proposals.base import Poll, Proposal, adapted_step, keep_going
 
 # A sweep here is as many visits as it takes to move each link a mean distance of 1, which is that
 # between two unrelated links. docs/sampling.md has the autocorrelations behind these numbers.
@@ -37,20 +38,20 @@ def link_updater(model: Model, isa: str, poll: Poll = keep_going) -> LinkUpdater
     )
 
 
-class PhaseQuenchedProposal:
+class PhaseQuenchedProposal(Proposal):
     """`updates` visits to links, or for 0 as many as the warm-up finds to be needed."""
 
     preserves = "phase-quenched"
 
-    def __init__(self, model: Model, updates: int, isa: str, poll: Poll) -> None:
-        lattice = model.lattice
+    def __init__(self, engine: Engine, updates: int, poll: Poll) -> None:
+        model, lattice = engine.model, engine.model.lattice
         link_count = lattice.volume * lattice.dimensions
         affordable = model.subset.members // _MEMBERS_TO_AFFORD_A_VISIT
         self._reach = min(max(affordable, MIN_SWEEPS * link_count), MAX_SWEEPS * link_count)
         self._updates = updates
         # A hit costs the same on any lattice, and the update of the inverse after it grows as V^2.
         self._hits = min(4 + lattice.volume // 8, _MOST_HITS)
-        self._updater = link_updater(model, isa, poll)
+        self._updater = link_updater(model, engine.isa, poll)
         self.drift = 0.0
         self.tuning = np.array([first_step(model), 1.0])  # the step, and the distance a visit
 

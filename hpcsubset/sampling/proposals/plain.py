@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from hpcsubset.engines.base import Engine
 from hpcsubset.kernels.link_updates import scramble
-from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
-from hpcsubset.sampling.proposals.base import TARGET_ACCEPTANCE
+from hpcsubset.sampling.proposals.base import TARGET_ACCEPTANCE, Poll, Proposal
 
 
-class PlainProposal:
+class PlainProposal(Proposal):
     """Moves `updates` links by a tuned step. For 0 it tunes their number too.
 
     One size stands for both: up to 1 it is the step, and from there on the number of links.
@@ -19,9 +19,10 @@ class PlainProposal:
     preserves = "haar"
     drift = 0.0
 
-    def __init__(self, model: Model, updates: int) -> None:
+    def __init__(self, engine: Engine, updates: int, poll: Poll) -> None:
+        lattice = engine.model.lattice
         self._updates = updates
-        self._largest = 1 if updates else model.lattice.volume * model.lattice.dimensions
+        self._largest = 1 if updates else lattice.volume * lattice.dimensions
         self.tuning = np.array([1.0, 0.0])  # the size, and how often it has been adapted
 
     def move(self, links: Links, rng: np.random.Generator) -> float:

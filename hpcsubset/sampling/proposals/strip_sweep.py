@@ -7,10 +7,8 @@ import numpy as np
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.strip import StripEngine, tables
 from hpcsubset.engines.strip.forms import Forms
-from hpcsubset.errors import InputError
 from hpcsubset.physics.su3 import Links, hot_links, reunitarise
-from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.sampling.proposals.base import Poll, adapted_step, keep_going
+from hpcsubset.sampling.proposals.base import Poll, Proposal, adapted_step, keep_going
 from hpcsubset.sampling.proposals.strip_passage import Passage
 from hpcsubset.sampling.proposals.strip_updates import SliceUpdates
 
@@ -20,19 +18,19 @@ _FAR_FROM_ONSET = -10.0  # ln of a passage's Metropolis ratio
 _LEAST_PASSAGE_RATE = 1 / 32
 
 
-class StripSweep:
+class StripSweep(Proposal):
     """An attempt at a passage, then Metropolis updates on |Re sigma|, slice by slice.
 
     Both work in the temporal gauge, with the temporal links gathered on a slice picked at random.
     A random gauge transformation then spreads the change over all links.
     """
 
+    engine = "strip"
     preserves = "subset"
     drift = 0.0  # every move forms its products anew
 
-    def __init__(self, engine: Engine, options: ChainOptions, poll: Poll = keep_going) -> None:
-        if not isinstance(engine, StripEngine):
-            raise InputError(f"the sweep proposal needs the strip engine, not {engine.name}")
+    def __init__(self, engine: Engine, updates: int = 0, poll: Poll = keep_going) -> None:
+        assert isinstance(engine, StripEngine)
         self._model, self._poll = engine.model, poll
         nt = engine.model.lattice.nt
         # Re sigma = sigma_0 + sum over q > 0 of 2 cosh(q mu Nt) Re sigma_q
@@ -40,7 +38,7 @@ class StripSweep:
         factors = np.array([0.5, -1 if engine.model.periodic else 1, 1])
         self._forms = Forms(engine.isa, engine.bundle, np.logaddexp(exponents, -exponents), factors)
         self._passage = Passage(engine, poll)
-        self._updates = math.ceil(options.updates / (2 * nt + 2)) or _UPDATES_A_LINK
+        self._updates = math.ceil(updates / (2 * nt + 2)) or _UPDATES_A_LINK
         # The step, the share of moves that attempt a passage, and ln of the last one's ratio.
         self.tuning = np.array([1.0, nt >= _SHORTEST_WITH_PASSAGES, math.nan])
 

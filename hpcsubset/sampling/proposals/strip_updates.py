@@ -15,7 +15,7 @@ _HOP_SIGNS = np.array([[-1.0, 1.0], [1.0, -1.0]])  # on even and on odd slices
 _LINK_SIGNS = np.ones(1)
 
 
-class Outcome(NamedTuple):
+class Updated(NamedTuple):
     accepted: int
     log_work: float  # what the changes of the share have added to ln of the weight
 
@@ -33,7 +33,7 @@ class SliceUpdates:
         self._minors = np.empty(MINORS, np.complex128)
         self._gauge = np.empty((2, 3), np.complex128)
 
-    def spatial(self, t: int, form: Form, shares: NDArray[np.float64]) -> Outcome:
+    def spatial(self, t: int, form: Form, shares: NDArray[np.float64]) -> Updated:
         """Update the two spatial links of slice t."""
         hops, (closing0, closing1) = self._hops, self._links[-1, :, 0]
         before = hops[t - 1] if t else dagger(closing0) @ hops[-1] @ closing1
@@ -45,7 +45,7 @@ class SliceUpdates:
         self._write(t, tables.GAUGE, self._gauge[1])
         return outcome
 
-    def temporal(self, site: int, form: Form, shares: NDArray[np.float64]) -> Outcome:
+    def temporal(self, site: int, form: Form, shares: NDArray[np.float64]) -> Updated:
         """Update this site's link on the last slice, whose gauge weights then go out of date."""
         link, staple = self._links[-1, site, :1], tables.closing_staple(self._links, site)
         outcome = self._update(link, _LINK_SIGNS, form, staple[None], None, shares)
@@ -60,9 +60,9 @@ class SliceUpdates:
         before: Links,
         after: Links | None,
         shares: NDArray[np.float64],
-    ) -> Outcome:
+    ) -> Updated:
         weight = (signs, form.terms, before, after, tables.MEAN_SQUARED_MINORS, self._beta)
-        return Outcome(
+        return Updated(
             *update(links, *weight, self._step, shares, self._rng, self._minors, self._gauge)
         )
 

@@ -9,7 +9,7 @@ from hpcsubset.analysis.fluctuations import FEWEST_STEPS, load_pyerrors
 from hpcsubset.analysis.labels import label
 from hpcsubset.analysis.observables import chains_with, observables, steps_of
 from hpcsubset.storage.atomic import replacing
-from hpcsubset.storage.runs.records import PointRecord
+from hpcsubset.storage.runs.run_file import PointRecord
 from hpcsubset.version import VERSION
 
 SUFFIXES = (".json", ".json.gz")

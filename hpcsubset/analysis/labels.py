@@ -1,6 +1,6 @@
 """Names for parameter points: in files, and over figures."""
 
-from hpcsubset.storage.runs.records import PointRecord
+from hpcsubset.storage.runs.run_file import PointRecord
 
 _SUBSETS = {"none": "no", "tslice": "T-slice"}
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from hpcsubset.analysis.observables import steps_of
 from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
-from hpcsubset.storage.runs.records import PointRecord
+from hpcsubset.storage.runs.run_file import PointRecord
 
 Key = tuple[Model, str]
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from hpcsubset.analysis.fluctuations import Column, Fluctuations
-from hpcsubset.storage.runs.records import ChainRecord, PointRecord
+from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord
 
 REWEIGHTED = ("density", "condensate", "plaquette", "polyakov", "anti_polyakov")
 NAMES = ("sign", *REWEIGHTED, "susceptibility")

@@ -11,7 +11,7 @@ import numpy as np
 from hpcsubset.analysis.observables import chains_with
 from hpcsubset.exact.solver import ExactResult
 from hpcsubset.physics.model import Model
-from hpcsubset.storage.runs.records import PointRecord
+from hpcsubset.storage.runs.run_file import PointRecord
 
 LONG_STRIP = 16  # on shorter ones the density rises smoothly
 FEWEST_PASSAGES = 20
@@ -24,7 +24,7 @@ def count_passages(point: PointRecord) -> int | None:
     lattice = point.model.lattice
     is_long = lattice.extents[1:] == (2,) and lattice.nt >= LONG_STRIP
     chains = chains_with(point, "density")
-    if not (chains and point.ensemble == "subset" and (is_long or point.engine == "strip")):
+    if not (chains and point.ensemble == "subset" and (is_long or point.point.engine == "strip")):
         return None
     passages = 0
     for chain in chains:

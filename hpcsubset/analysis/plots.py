@@ -17,7 +17,7 @@ from hpcsubset.analysis.labels import label, title
 from hpcsubset.analysis.observables import columns
 from hpcsubset.analysis.point import PointAnalysis
 from hpcsubset.exact.solver import OBSERVABLES
-from hpcsubset.storage.runs.records import PointRecord
+from hpcsubset.storage.runs.run_file import PointRecord
 
 Point = tuple[PointRecord, PointAnalysis]
 

@@ -15,7 +15,7 @@ from hpcsubset.analysis.reweighting import Neighbours, neighbours
 from hpcsubset.analysis.warnings import cautions, is_frozen, slowest_tau
 from hpcsubset.exact.solver import OBSERVABLES
 from hpcsubset.physics.model import Model
-from hpcsubset.storage.runs.records import PointRecord
+from hpcsubset.storage.runs.run_file import PointRecord
 
 CONFIDENCE = 0.95
 _ONE_SIGMA = math.erf(math.sqrt(0.5))

@@ -15,7 +15,7 @@ from hpcsubset.analysis.comparison import exact_result
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.fluctuations import Fluctuations, effective_count
 from hpcsubset.analysis.observables import chains_with
-from hpcsubset.storage.runs.records import PointRecord
+from hpcsubset.storage.runs.run_file import PointRecord
 
 FEWEST_SAMPLES = 50
 _STEPS_EACH_WAY = 10

@@ -8,7 +8,7 @@ import numpy as np
 from hpcsubset.analysis.estimates import Estimate, estimate
 from hpcsubset.analysis.fluctuations import FEWEST_STEPS, Fluctuations
 from hpcsubset.analysis.observables import columns
-from hpcsubset.storage.runs.records import PointRecord
+from hpcsubset.storage.runs.run_file import PointRecord
 
 FEWEST_SAMPLES = 100  # independent ones
 _SHORTEST_CHAIN = 20  # in autocorrelation times

@@ -14,8 +14,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.inputs.paths import writable_folder, writing
 from hpcsubset.physics.model import MAX_MU
-from hpcsubset.storage.runs.records import RunRecord
-from hpcsubset.storage.runs.run_file import read_run
+from hpcsubset.storage.runs.run_file import RunRecord, read_run
 
 FileName = str | os.PathLike[str]
 
@@ -66,7 +65,7 @@ def _file_notes(runs: Sequence[tuple[Path, RunRecord]]) -> dict[merge.Key, list[
         for point in run.points:
             found = notes.setdefault(merge.key(point), [])
             found += run.notes
-            done, planned = sum(map(steps_of, point.chains)), point.steps * len(point.chains)
+            done, planned = sum(map(steps_of, point.chains)), point.point.steps * len(point.chains)
             if done < planned:
                 found.append(f"{path} is unfinished, with {done} of this point's {planned} steps")
     return notes

@@ -1,4 +1,4 @@
-"""The closed forms of J. Bloch and F. Bruckmann, arXiv:1508.03522.
+"""The closed forms of J. Bloch and F. Bruckmann, arXiv:1508.03522, and a counterexample.
 
 All are for one flavour, beta = 0, antiperiodic time and the full subset.
 """
@@ -9,7 +9,9 @@ from itertools import product
 
 import numpy as np
 
-from hpcsubset.physics.su3 import CENTRE, Links, dagger
+from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import CENTRE, Links, cold_links, dagger
 
 
 def one_dimensional_weight(links: Links, mu: float, mass: float) -> float:
@@ -42,6 +44,17 @@ def two_by_two_canonical(links: Links) -> dict[int, float]:
     one = 2 * _spatial_determinant(links) + 4 + 2 * sum(_polyakov_squares(links))
     zero = sum(two_by_two_parts(links, 0.0)) - 2 * one - 2
     return {-2: 1.0, -1: one, 0: zero, 1: one, 2: 1.0}
+
+
+def counterexample() -> tuple[Model, Links]:
+    """A field whose full subset has a negative weight. docs/search.md gives it in closed form."""
+    model = Model(Lattice((4, 2, 2)), mu=0.36)
+    field = cold_links(model.lattice)
+    field[1:, 1, 0, 1] *= CENTRE[1]
+    field[0, 0, 1, 2] *= CENTRE[1]
+    field[3, 0, 1, 2] *= CENTRE[2]
+    field[3, 0, 0, 0] = field[3, 1, 1, 0] = np.diag(CENTRE)
+    return model, field
 
 
 def _mass_term(nt: int, mass: float) -> float:

@@ -1,5 +1,7 @@
 """SU(3) link fields: complex128 arrays of shape (Nt, N1, ..., d, 3, 3)."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -7,9 +9,22 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics.lattice import Lattice
 
 Links = NDArray[np.complex128]
+Reals = NDArray[np.float64]
 
 TOLERANCE = 1e-5
 CENTRE = np.exp(2j * np.pi * np.arange(3) / 3)
+GELL_MANN = np.array(
+    [
+        [[0, 1, 0], [1, 0, 0], [0, 0, 0]],
+        [[0, -1j, 0], [1j, 0, 0], [0, 0, 0]],
+        [[1, 0, 0], [0, -1, 0], [0, 0, 0]],
+        [[0, 0, 1], [0, 0, 0], [1, 0, 0]],
+        [[0, 0, -1j], [0, 0, 0], [1j, 0, 0]],
+        [[0, 0, 0], [0, 0, 1], [0, 1, 0]],
+        [[0, 0, 0], [0, 0, -1j], [0, 1j, 0]],
+        np.diag([1, 1, -2]) / np.sqrt(3),
+    ]
+).reshape(8, 9)
 
 
 def dagger(matrices: Links) -> Links:
@@ -35,6 +50,23 @@ def reunitarise(matrices: Links) -> Links:
         second = second / np.linalg.norm(second, axis=-1, keepdims=True)
     rows = np.stack([first, second, np.cross(first, second).conj()], axis=-2)
     return np.ascontiguousarray(rows, np.complex128)
+
+
+def exp(x: Reals, origin: Links) -> tuple[Links, Callable[[Links], Reals]]:
+    """The field exp(i x . lambda) `origin`, with eight reals x per link, and its chain rule.
+
+    The chain rule turns a function's force at that field into its derivatives in `x`.
+    """
+    angles, axes = np.linalg.eigh((x.reshape(-1, 8) @ GELL_MANN).reshape(origin.shape))
+
+    def gradient(force: Links) -> Reals:
+        gaps = angles[..., :, None] - angles[..., None, :]
+        # The derivative of exp(i A) averages exp(-i s A) T exp(i s A) over 0 < s < 1.
+        averaging = np.exp(-0.5j * gaps) * np.sinc(gaps / (2 * np.pi))
+        averaged = axes @ (dagger(axes) @ force @ axes * averaging) @ dagger(axes)
+        return np.asarray(-(averaged.reshape(-1, 9) @ GELL_MANN.conj().T).imag.ravel())
+
+    return axes * np.exp(1j * angles)[..., None, :] @ dagger(axes) @ origin, gradient
 
 
 def lattice_of(links: Links) -> Lattice:

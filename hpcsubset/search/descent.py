@@ -1,6 +1,6 @@
 """Minimise the ratio from one start by L-BFGS, in a way that can be cut off at any evaluation.
 
-A leg is one call of scipy's minimiser, in the chart around the best field so far. The minimiser's
+A leg is one call of scipy's minimiser, in coordinates around the best field so far. The minimiser's
 state cannot be saved, but it follows from the values that it was given. So a leg keeps those on a
 tape, and a resume plays them back.
 """
@@ -12,9 +12,9 @@ from contextlib import suppress
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from hpcsubset.physics.su3 import Links, reunitarise
-from hpcsubset.search.chart import ChartPoint, Reals
-from hpcsubset.search.objective import Landscape
+from hpcsubset.physics import su3
+from hpcsubset.physics.su3 import Links, Reals, reunitarise
+from hpcsubset.search.objective import Objective
 from hpcsubset.search.records import Descent, Leg, Ratio
 
 LEG_EVALUATIONS = 200
@@ -28,29 +28,29 @@ class _LegOverError(Exception):
     """Leaves the minimiser, whose own limit on evaluations is not strict."""
 
 
-def descend(descent: Descent, landscape: Landscape, limit: int, count: Callable[[], None]) -> None:
+def descend(descent: Descent, objective: Objective, limit: int, count: Callable[[], None]) -> None:
     """Go on until it has converged, or has made `limit` evaluations. Calls `count` after each."""
     while (left := descent.evaluations_left(limit)) > 0:
         leg = descent.leg = descent.leg or Leg(reunitarise(descent.best.links), descent.best.mu)
         length = min(len(leg.tape) + left, LEG_EVALUATIONS)
-        descent.converged = _Minimisation(descent, leg, landscape, length, count).run()
+        descent.converged = _Minimisation(descent, leg, objective, length, count).run()
         descent.leg = None
 
 
 class _Minimisation:
-    """Of one leg. The variables are the chart's coordinates and mu / T."""
+    """Of one leg. The variables are the coordinates of `su3.exp` and mu / T."""
 
     def __init__(
         self,
         descent: Descent,
         leg: Leg,
-        landscape: Landscape,
+        objective: Objective,
         length: int,
         count: Callable[[], None],
     ) -> None:
-        self._descent, self._leg, self._landscape = descent, leg, landscape
+        self._descent, self._leg, self._objective = descent, leg, objective
         self._length, self._count = length, count
-        self._nt = landscape.model.lattice.nt
+        self._nt = objective.model.lattice.nt
         self._keys: list[tuple[float, float]] = []  # by which the evaluations are ranked
 
     def run(self) -> bool:
@@ -58,7 +58,7 @@ class _Minimisation:
         start = np.zeros(self._leg.links.size // 9 * 8 + 1)
         start[-1] = self._leg.mu * self._nt
         limits = np.full((2, len(start)), [[-np.inf], [np.inf]])
-        limits[:, -1] = np.multiply(self._landscape.mu_range, self._nt)
+        limits[:, -1] = np.multiply(self._objective.mu_range, self._nt)
         with suppress(_LegOverError):
             minimize(
                 self._evaluate,
@@ -80,15 +80,15 @@ class _Minimisation:
         tape, place = self._leg.tape, len(self._keys)
         if place == self._length:
             raise _LegOverError
-        point = ChartPoint(self._leg.links, variables[:-1])
-        mu = float(np.clip(variables[-1] / self._nt, *self._landscape.mu_range))
+        links, gradient = su3.exp(variables[:-1], self._leg.links)
+        mu = float(np.clip(variables[-1] / self._nt, *self._objective.mu_range))
         if place == len(tape):
-            ratio, height, force, dheight_dmu = self._landscape.slope(point.links, mu)
-            tape.append(np.hstack([height, ratio, point.gradient(force), dheight_dmu / self._nt]))
+            ratio, height, force, dheight_dmu = self._objective.slope(links, mu)
+            tape.append(np.hstack([height, ratio, gradient(force), dheight_dmu / self._nt]))
             self._descent.evaluations += 1
             self._count()
         height, value, rounding = tape[place][:3].tolist()
-        self._consider(point.links, mu, Ratio(value, rounding), height)
+        self._consider(links, mu, Ratio(value, rounding), height)
         if not np.isfinite(tape[place]).all():
             raise _LegOverError
         unit = max(abs(tape[0][0]), _LEAST_UNIT)

@@ -8,18 +8,18 @@ from hpcsubset.engines.choice import ENGINES
 from hpcsubset.parallel.stop import Stop, stopping
 from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.world import world
-from hpcsubset.search import confirmation, folder
+from hpcsubset.search import folder
 from hpcsubset.search.crew import Crew, member_gradient
 from hpcsubset.search.descent import descend
 from hpcsubset.search.meeting import SECONDS_BETWEEN, Meetings, work_in_crews
-from hpcsubset.search.objective import Landscape, landscape_type
+from hpcsubset.search.objective import Objective, objective_type
 from hpcsubset.search.records import Descent
 from hpcsubset.search.result import SearchResult
 from hpcsubset.search.settings import SearchSettings
 from hpcsubset.search.state import CHECKPOINT, SearchState
 from hpcsubset.storage.lease import leased
 
-_Task = Callable[[int, Landscape, Meetings], None]
+_Task = Callable[[int, Objective, Meetings], None]
 
 
 def run_search(
@@ -51,8 +51,8 @@ class _Search:
         self._keeper, self._settings, self._isa, self._stop = keeper, settings, isa, stop
 
     def draw_fields(self) -> str:
-        def draw(number: int, landscape: Landscape, meetings: Meetings) -> None:
-            meetings.news.add_draw(landscape.draw(number))
+        def draw(number: int, objective: Objective, meetings: Meetings) -> None:
+            meetings.news.add_draw(objective.draw(number))
             meetings.count_evaluation()
 
         numbers = range(self._settings.fields)
@@ -61,13 +61,13 @@ class _Search:
     def minimise(self) -> str:
         begun, limit = self.ledger.descents, self._settings.evaluations
 
-        def minimise_from(number: int, landscape: Landscape, meetings: Meetings) -> None:
+        def minimise_from(number: int, objective: Objective, meetings: Meetings) -> None:
             if not (descent := begun.get(number)):
-                start = landscape.draw(number)
+                start = objective.draw(number)
                 descent = Descent(start, start.ratio.value)
             meetings.news.descents[number] = descent
             afterwards = meetings.evaluations + descent.evaluations_left(limit)
-            descend(descent, landscape, limit, meetings.count_evaluation)
+            descend(descent, objective, limit, meetings.count_evaluation)
             meetings.evaluations = afterwards
 
         numbers = range(self._settings.starts)
@@ -79,9 +79,9 @@ class _Search:
     def check_the_worst(self) -> str:
         worst = self.ledger.worst()
 
-        def check(_: int, landscape: Landscape, meetings: Meetings) -> None:
+        def check(_: int, objective: Objective, meetings: Meetings) -> None:
             assert worst
-            meetings.news.check = confirmation.check(worst, landscape)
+            meetings.news.check = objective.check(worst)
 
         is_due = worst and worst.ratio.sign < 0 and not self.ledger.check
         return self._share(check, [0] if is_due else [])
@@ -96,9 +96,9 @@ class _Search:
         crews = min(ranks.size, len(numbers)) if in_crews else ranks.size
 
         def work(own: int, crew: Crew, meetings: Meetings) -> None:
-            landscape = landscape_type(settings)(settings, self._isa, crew)
+            objective = objective_type(settings)(settings, self._isa, crew)
             for number in numbers[own::crews]:
-                task(number, landscape, meetings)
+                task(number, objective, meetings)
 
         self._keeper.begin_stage()
         interval = min(SECONDS_BETWEEN, settings.checkpoint_every)

@@ -1,4 +1,4 @@
-"""The ratio that a search minimises, as a function of the links and mu."""
+"""The ratio that a search minimises, as a function of the links and mu, and its second check."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,8 +8,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from hpcsubset.engines.choice import ENGINES, make_engine
+from hpcsubset.engines.extended import GAIN, extended_sigma
 from hpcsubset.engines.strip import StripEngine
 from hpcsubset.engines.strip.engine import sums_of
+from hpcsubset.engines.strip.extended import extended_canonical
 from hpcsubset.engines.strip.gradient import canonical_gradient
 from hpcsubset.engines.strip.traces import fugacities
 from hpcsubset.engines.sums import Canonical, Sums
@@ -17,9 +19,13 @@ from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links
 from hpcsubset.sampling.generator import new_generator
 from hpcsubset.search.crew import Crew
-from hpcsubset.search.records import Candidate, Ratio
+from hpcsubset.search.records import Candidate, Check, Ratio
 from hpcsubset.search.settings import SearchSettings
 
+EXTENDED = "extended precision"
+
+_MOST_GROUPS_FOR_LU = 11
+_MOST_GROUPS_FOR_TREE = 17  # where the search itself visited no members
 _MU_PAST_SATURATION = 2.0
 
 
@@ -32,7 +38,7 @@ class Slope(NamedTuple):
     dheight_dmu: float
 
 
-class Landscape(ABC):
+class Objective(ABC):
     denominator: ClassVar[str]
 
     def __init__(self, settings: SearchSettings, isa: str, crew: Crew) -> None:
@@ -54,6 +60,31 @@ class Landscape(ABC):
         mu = self.model.mu.real if self.settings.fixed_mu else self.first_mu(links, rng)
         return Candidate(number, links, mu, self.measure(links, mu)[0])
 
+    def check(self, candidate: Candidate) -> Check:
+        """Evaluate a negative weight again, by a route that shares no arithmetic with the first.
+
+        The first method that resolves the sign decides, even if it disagrees.
+        """
+        model = replace(self.model, mu=candidate.mu)
+        _, log_denominator = self.measure(candidate.links, candidate.mu)
+
+        def ratio_of(sums: Sums) -> Ratio:
+            scale = math.exp(min(sums.log_scale - log_denominator, 700.0))
+            return Ratio(scale * sums.sigma.real, scale * sums.rounding)
+
+        for method in check_methods(model, self.settings.engine):
+            if method != EXTENDED:
+                engine = ENGINES[method](model, self.isa)
+                ratio = ratio_of(self.crew.sum(engine, candidate.links))
+            elif self.settings.engine == "strip":
+                ratio = ratio_of(sums_of(model, extended_canonical(model, candidate.links)))
+            else:
+                sigma = extended_sigma(model, candidate.links, log_denominator, self.crew.pause)
+                ratio = Ratio(sigma.real, candidate.ratio.rounding / GAIN)
+            if ratio.sign:
+                break
+        return Check(method, ratio)
+
     @abstractmethod
     def first_mu(self, links: Links, rng: np.random.Generator) -> float:
         """A mu at which this field is likely to have a sign problem."""
@@ -66,7 +97,7 @@ class Landscape(ABC):
     def slope(self, links: Links, mu: float) -> Slope: ...
 
 
-class MemberLandscape(Landscape):
+class MemberObjective(Objective):
     """Re sigma / abs_mean. The engine gives the value, so a poor gradient cannot falsify it."""
 
     denominator = "abs_mean"
@@ -88,7 +119,7 @@ class MemberLandscape(Landscape):
         return Slope(ratio, ratio.value, force, float(dratio_dmu))
 
 
-class StripLandscape(Landscape):
+class StripObjective(Objective):
     """Re sigma over the sum of the moduli of its canonical terms.
 
     That is flat at 1 wherever the terms are positive. So the height leaves the terms of odd baryon
@@ -149,5 +180,17 @@ def _over(sums: Sums, denominator: float) -> tuple[Ratio, float]:
     return ratio, sums.log_scale + math.log(denominator)
 
 
-def landscape_type(settings: SearchSettings) -> type[Landscape]:
-    return MemberLandscape if ENGINES[settings.engine].visits_members else StripLandscape
+def check_methods(model: Model, first: str) -> list[str]:
+    """Those that can check the engine `first` for less than a search costs, the best first."""
+    groups = len(model.subset.groups)
+    if groups <= 1:  # the first member, or the only one, is the same LU in all engines
+        return [EXTENDED]
+    if first == "strip":
+        return ["tree", EXTENDED] if groups <= _MOST_GROUPS_FOR_TREE else [EXTENDED]
+    dense = ["lu", "rank6"] if groups <= _MOST_GROUPS_FOR_LU else ["rank6", "lu"]
+    others = [name for name in ("strip", "tree", *dense) if name != first]
+    return [name for name in others if not ENGINES[name].objection(model)][:2]
+
+
+def objective_type(settings: SearchSettings) -> type[Objective]:
+    return MemberObjective if ENGINES[settings.engine].visits_members else StripObjective

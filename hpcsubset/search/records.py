@@ -3,8 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hpcsubset.physics.su3 import Links
-from hpcsubset.search.chart import Reals
+from hpcsubset.physics.su3 import Links, Reals
 
 MARGIN = 10.0  # a sign counts only where the value is this many rounding estimates from zero
 

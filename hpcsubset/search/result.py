@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from hpcsubset.physics.model import Model
-from hpcsubset.search.chart import Reals
-from hpcsubset.search.objective import landscape_type
+from hpcsubset.physics.su3 import Reals
+from hpcsubset.search.objective import objective_type
 from hpcsubset.search.records import Candidate, Descent
 from hpcsubset.search.settings import SearchSettings
 from hpcsubset.search.state import SearchState
@@ -34,7 +34,7 @@ class SearchResult:
     @property
     def denominator(self) -> str:
         """Of every ratio: "abs_mean" or "canonical"."""
-        return landscape_type(self.settings).denominator
+        return objective_type(self.settings).denominator
 
     @property
     def random_ratios(self) -> Reals:

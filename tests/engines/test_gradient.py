@@ -6,8 +6,8 @@ import pytest
 from hpcsubset.engines import gradient, instruction_sets
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.inputs.model_input import read_model
+from hpcsubset.physics import su3
 from hpcsubset.physics.su3 import checked_links, cold_links, hot_links
-from hpcsubset.search.chart import ChartPoint
 
 from support.fields import summed
 
@@ -40,25 +40,25 @@ def force(model, links, isa):
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: f"{model.lattice} {model.subset}")
-def test_the_gradient_equals_finite_differences_far_from_the_charts_origin(model):
+def test_the_gradient_equals_finite_differences_far_from_the_origin(model):
     rng = np.random.default_rng(1)
     origin = hot_links(model.lattice, rng)
     x, direction = rng.standard_normal((2, origin.size // 9 * 8))
     direction /= np.linalg.norm(direction)
-    point = ChartPoint(origin, x)
-    checked_links(point.links)
+    links, chain_rule = su3.exp(x, origin)
+    checked_links(links)
 
     def difference(dx, dmu):
         ahead, behind = (
-            ratio_and_log(model, ChartPoint(origin, x + h * dx).links, MU + h * dmu)[0]
+            ratio_and_log(model, su3.exp(x + h * dx, origin)[0], MU + h * dmu)[0]
             for h in (STEP, -STEP)
         )
         return pytest.approx((ahead - behind) / (2 * STEP), rel=1e-6, abs=1e-9)
 
     in_links, in_mu = difference(direction, 0), difference(0, 1)
     for isa in instruction_sets.available():
-        found = force(model, point.links, isa)
-        assert point.gradient(found) @ direction == in_links
+        found = force(model, links, isa)
+        assert chain_rule(found) @ direction == in_links
         assert np.trace(found[..., 0, :, :], axis1=-2, axis2=-1).real.sum() == in_mu
 
 

@@ -80,4 +80,4 @@ def test_only_a_confirmed_negative_inside_the_conjecture_is_a_counterexample(
     }
     text = conjecture.section(Findings(Path(), results), Path()).verdict
     assert said in text
-    assert "Re sigma = -2.0672e+08" in text  # exact: tests/search/test_counterexample.py
+    assert "Re sigma = -2.0672e+08" in text  # exact: tests/exact/test_counterexample.py

@@ -198,7 +198,7 @@ def test_an_output_that_cannot_be_a_file_is_refused(tmp_path):
 def test_a_resume_keeps_the_stored_engine_and_a_drawn_seed(path):
     seed = run_alone(settings(path, engine="rank6", seed=None)).seed
     assert run_alone(settings(path, steps=13, seed=None)).seed == seed
-    assert read_run(path).points[0].engine == "rank6"
+    assert read_description(path).points[0].engine == "rank6"
     assert run_alone(settings(path.with_name("other.h5"), seed=None)).seed != seed
 
 
@@ -229,7 +229,7 @@ def test_points_may_differ_in_everything(path):
     shown = []
     run_job(settings(path, *points), lambda *now: shown.append(now), communicator=Communicator())
     assert steps_done(path) == [3, 5, 5, 4]
-    assert [point.engine for point in read_run(path).points] == ["tree", "lu", "tree"]
+    assert [point.engine for point in read_description(path).points] == ["tree", "lu", "tree"]
     assert shown == sorted(shown)
     assert shown[0][0] == pytest.approx(0, abs=1e-6)
     assert shown[-1] == (221, 221)

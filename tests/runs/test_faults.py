@@ -45,7 +45,7 @@ def wait_for_work(path, job, since):
 
 def equals_an_unbroken_run(path):
     unbroken = path.with_name("unbroken.h5")
-    engine = read_run(path).points[0].engine
+    engine = read_run(path).points[0].point.engine
     run_alone(replace(stored_settings(path), output=unbroken, engine=engine, checkpoint_every=60))
     return contents(path) == contents(unbroken)
 

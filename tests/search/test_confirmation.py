@@ -8,8 +8,8 @@ from hpcsubset.engines.extended import GAIN, extended_sigma
 from hpcsubset.engines.lu import LuEngine
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.su3 import cold_links, hot_links
-from hpcsubset.search.confirmation import EXTENDED, methods
 from hpcsubset.search.job import run_search
+from hpcsubset.search.objective import EXTENDED, check_methods
 from hpcsubset.search.records import Candidate, Check, Ratio
 from hpcsubset.search.settings import SearchSettings
 
@@ -79,8 +79,8 @@ def test_noise_does_not_outrank_a_true_negative_weight():
     ],
 )
 def test_the_check_is_by_another_method_that_reaches(model, first, expected):
-    assert methods(model, first)[0] == expected
-    assert first not in methods(model, first)
+    assert check_methods(model, first)[0] == expected
+    assert first not in check_methods(model, first)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from hpcsubset.inputs.model_input import read_model
 from hpcsubset.parallel.world import SharedError
 from hpcsubset.search import descent
 from hpcsubset.search.job import run_search
-from hpcsubset.search.objective import MemberLandscape
+from hpcsubset.search.objective import MemberObjective
 from hpcsubset.search.settings import SearchSettings
 from hpcsubset.search.state import CHECKPOINT
 from hpcsubset.storage.lease import Lease
@@ -113,7 +113,7 @@ def test_a_search_stopped_every_few_evaluations_repeats_none_and_ends_the_same(s
     monkeypatch.setattr(descent, "LEG_EVALUATIONS", 5)
     small = replace(small, fields=0)
     unbroken = run_search(replace(small, output=small.output.with_name("unbroken")))
-    slope, calls = MemberLandscape.slope, []
+    slope, calls = MemberObjective.slope, []
 
     def slope_then_signal(*arguments):
         found = slope(*arguments)
@@ -122,7 +122,7 @@ def test_a_search_stopped_every_few_evaluations_repeats_none_and_ends_the_same(s
             signal.raise_signal(signal.SIGUSR1)
         return found
 
-    monkeypatch.setattr(MemberLandscape, "slope", slope_then_signal)
+    monkeypatch.setattr(MemberObjective, "slope", slope_then_signal)
     reasons = []
     while not (result := run_search(replace(small, resume=True))).finished:
         reasons.append(result.reason)

@@ -9,17 +9,17 @@ from hpcsubset.engines.canonical.weights import canonical_weights
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.parallel.world import Communicator
+from hpcsubset.physics import su3
 from hpcsubset.physics.su3 import hot_links
-from hpcsubset.search.chart import ChartPoint
 from hpcsubset.search.crew import Crew
-from hpcsubset.search.objective import landscape_type
+from hpcsubset.search.objective import objective_type
 from hpcsubset.search.settings import SearchSettings
 
 
-def landscape_of(model, engine):
+def objective_of(model, engine):
     settings = SearchSettings(model, Path("unused"), 1, engine=engine)
     crew = Crew(Communicator(), lambda signal=0: None)
-    return landscape_type(settings)(settings, instruction_sets.choose(), crew)
+    return objective_type(settings)(settings, instruction_sets.choose(), crew)
 
 
 @pytest.mark.parametrize(
@@ -31,21 +31,20 @@ def landscape_of(model, engine):
     ],
 )
 def test_the_slope_is_that_of_the_height(model, engine):
-    landscape, rng, step = landscape_of(model, engine), np.random.default_rng(1), 1e-5
-    origin, mu = landscape.draw(0).links, landscape.draw(0).mu + 0.01
+    objective, rng, step = objective_of(model, engine), np.random.default_rng(1), 1e-5
+    origin, mu = objective.draw(0).links, objective.draw(0).mu + 0.01
     direction = rng.standard_normal(origin.size // 9 * 8)
     direction /= np.linalg.norm(direction)
 
     def difference(dx, dmu):
         ahead, behind = (
-            landscape.slope(ChartPoint(origin, h * dx).links, mu + h * dmu).height
-            for h in (step, -step)
+            objective.slope(su3.exp(h * dx, origin)[0], mu + h * dmu).height for h in (step, -step)
         )
         return pytest.approx((ahead - behind) / (2 * step), rel=1e-4)
 
-    slope = landscape.slope(origin, mu)
-    gradient = ChartPoint(origin, 0 * direction).gradient(slope.force)
-    assert gradient @ direction == difference(direction, 0)
+    slope = objective.slope(origin, mu)
+    _, gradient = su3.exp(0 * direction, origin)
+    assert gradient(slope.force) @ direction == difference(direction, 0)
     assert slope.dheight_dmu == difference(0 * direction, 1)
 
 
@@ -54,6 +53,6 @@ def test_the_strips_ratio_is_that_of_the_enumerated_canonical_weights():
     links = hot_links(model.lattice, np.random.default_rng(2))
     weights = canonical_weights(make_engine(model, "lu"), links, model.subset, sum_alone)
     terms = weights.values * np.exp(weights.log_scales + 4 * mu * weights.quark_numbers)
-    slope = landscape_of(model, "strip").slope(links, mu)
+    slope = objective_of(model, "strip").slope(links, mu)
     assert slope.ratio.value == pytest.approx(terms.sum().real / abs(terms).sum(), abs=1e-9)
     assert slope.height == pytest.approx(terms.sum().real / abs(terms[::2]).sum() - 1)

@@ -31,7 +31,7 @@ def path(tmp_path):
 def test_it_reads_as_it_was_written(path):
     record = read_run(path)
     assert (record.steps, record.finished, record.notes) == (6, False, ())
-    assert [point.engine for point in record.points] == ["tree", "strip", "lu"]
+    assert [each.point.engine for each in record.points] == ["tree", "strip", "lu"]
     assert steps_done(path) == [4, 4, 6, 4]
     second = record.points[0].chains[1]
     with h5py.File(path) as file:

@@ -8,7 +8,8 @@ from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.sampling.chain import Chain, sample
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.runs.records import ChainRecord, PointRecord
+from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord
 
 UNSOLVED = Model(Lattice((4, 2)), mu=0.3, beta=1.0)  # it has no exact result to compare with
 
@@ -21,7 +22,7 @@ def sampled(model, steps, *, seed=1, chains=1, **options):
         ChainRecord(stream, sample(Chain(engine, options, stream), steps), None)
         for stream in streams
     ]
-    return PointRecord(model, engine.name, options.ensemble, options.proposal, tuple(records))
+    return PointRecord(Point(model, steps, chains, engine.name, options), tuple(records))
 
 
 def made_up(*histories, model=UNSOLVED, ensemble="subset", seed=1):
@@ -32,7 +33,8 @@ def made_up(*histories, model=UNSOLVED, ensemble="subset", seed=1):
         history = {"sign": ones, "accepted": ones} | columns
         history = {name: np.asarray(column, float) for name, column in history.items()}
         records.append(ChainRecord((seed, 0, number), history, None))
-    return PointRecord(model, "tree", ensemble, "phase-quenched", tuple(records))
+    point = Point(model, 0, len(records), "tree", ChainOptions(ensemble=ensemble))
+    return PointRecord(point, tuple(records))
 
 
 def noise(steps, tau=0.5, seed=0):

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
+from hpcsubset.exact.closed_forms import counterexample
 from hpcsubset.physics.model import Model
 from hpcsubset.reproduce.report.findings import Findings
 from hpcsubset.reproduce.report.section import DataRow, Section, markdown_table
 from hpcsubset.reproduce.tasks import RUNS
-from hpcsubset.search import counterexample
 from hpcsubset.search.result import FIELD, SearchResult
 
 _HEADER = ("case", "ratio", "starts", "evaluations", "least at random", "least", "at mu", "sign")
@@ -72,8 +72,8 @@ def _verdict(inside: dict[str, SearchResult]) -> str:
 
 
 def _known_field() -> str:
-    model = counterexample.MODEL
-    sums = sum_alone(make_engine(model), counterexample.links(), model.subset, observables=False)
+    model, links = counterexample()
+    sums = sum_alone(make_engine(model), links, model.subset, observables=False)
     return (
         f"The known counterexample on {model.lattice}, weighed here at mu = {model.mu}, has "
         f"Re sigma = {sums.sigma.real * math.exp(sums.log_scale):.5g} and the ratio "

@@ -1,5 +1,6 @@
 """Read a run file, also while a job is writing it. Needs no MPI, and takes no lock."""
 
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
@@ -7,17 +8,53 @@ import numpy as np
 
 from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
-from hpcsubset.physics.su3 import Links
-from hpcsubset.storage.runs.description import Description
+from hpcsubset.physics.su3 import Links, Reals
+from hpcsubset.storage.runs.description import Description, Point
 from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, Key
-from hpcsubset.storage.runs.records import ChainRecord, PointRecord, RunRecord
 from hpcsubset.storage.runs.recovery import recover
+
+
+@dataclass(frozen=True)
+class ChainRecord:
+    """One chain as of its last checkpoint."""
+
+    stream: tuple[int, ...]  # seed, point and chain number: equal streams draw equal numbers
+    history: dict[str, Reals]  # a column for each measurement, with an entry per step
+    links: Links | None  # None until the chain has started
+
+    @property
+    def steps(self) -> int:
+        return len(self.history.get("sign", ()))
+
+
+@dataclass(frozen=True)
+class PointRecord:
+    """What was planned at one parameter point, and what its chains have measured."""
+
+    point: Point
+    chains: tuple[ChainRecord, ...]
+
+    @property
+    def model(self) -> Model:
+        return self.point.model
+
+    @property
+    def ensemble(self) -> str:
+        return self.point.options.ensemble
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    points: tuple[PointRecord, ...]
+    steps: int  # the most that any point is to reach
+    finished: bool
+    notes: tuple[str, ...] = ()  # for the user, such as that a damaged checkpoint was skipped
 
 
 def read_run(path: str | PathLike[str]) -> RunRecord:
     """The histories and links as of the last sound checkpoint."""
-    ledger, tables = recover(Path(path), lambda key: key.table in (HISTORY, STATE))
-    run = ledger.description
+    index, tables = recover(Path(path), lambda key: key.table in (HISTORY, STATE))
+    run = index.description
 
     def chain_record(number: int, chain: int) -> ChainRecord:
         columns = run.columns[number]
@@ -29,19 +66,11 @@ def read_run(path: str | PathLike[str]) -> RunRecord:
         return ChainRecord(run.points[number].stream(run.seed, chain), history, links)
 
     points = tuple(
-        PointRecord(
-            point.model,
-            point.engine,
-            point.options.ensemble,
-            point.options.proposal,
-            tuple(chain_record(number, chain) for chain in range(point.chains)),
-            point.options,
-            point.steps,
-        )
+        PointRecord(point, tuple(chain_record(number, chain) for chain in range(point.chains)))
         for number, point in enumerate(run.points)
     )
-    steps = max(point.steps for point in points)
-    return RunRecord(points, steps, not ledger.unfinished(), ledger.damage)
+    steps = max(point.steps for point in run.points)
+    return RunRecord(points, steps, not index.unfinished(), index.damage)
 
 
 def read_description(path: str | PathLike[str]) -> Description:
@@ -54,8 +83,8 @@ def read_run_links(
 ) -> tuple[Model, Links, tuple[str, ...]]:
     """A chain's latest links, or those saved at `step`, and notes. A scan needs its `point`."""
     key = Key(point or 0, chain, STATE if step is None else SAVED_LINKS)
-    ledger, tables = recover(Path(path), lambda each: each == key)
-    points = ledger.description.points
+    index, tables = recover(Path(path), lambda each: each == key)
+    points = index.description.points
     if (point is None and len(points) > 1) or not 0 <= key.point < len(points):
         raise InputError(
             f"{path} has {len(points)} point(s): name one, from 0 to {len(points) - 1}"
@@ -74,4 +103,4 @@ def read_run_links(
         saved = tables[key]["step"]
         nearest = saved[np.abs(saved - float(step)).argmin()]
         raise InputError(f"{path} has no links of step {step}: the nearest are of step {nearest}")
-    return model, rows["links"][0].copy(), ledger.damage
+    return model, rows["links"][0].copy(), index.damage

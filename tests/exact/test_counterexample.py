@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from hpcsubset.api.weight import weight
+from hpcsubset.exact.closed_forms import counterexample
 from hpcsubset.inputs.model_input import read_model
-from hpcsubset.search import counterexample
 
 SHAPE, MU = (4, 2, 2), 0.36
 SITES = list(product(*map(range, SHAPE)))
@@ -81,7 +81,7 @@ def test_the_canonical_weights_in_integers_add_up_to_a_negative_weight():
 
 @pytest.mark.parametrize("engine", ["tree", pytest.param("lu", marks=pytest.mark.slow)])
 def test_the_engines_give_that_weight(engine):
-    links = counterexample.links()
+    model, links = counterexample()
     np.testing.assert_allclose(links, np.exp(2j * np.pi * POWERS / 3)[..., None] * np.eye(3))
-    assert read_model(SHAPE, mu=MU) == counterexample.MODEL
+    assert read_model(SHAPE, mu=MU) == model
     assert weight(links, mu=MU, engine=engine).sigma == pytest.approx(SIGMA, rel=1e-9)

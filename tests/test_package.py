@@ -18,7 +18,17 @@ RELEASED |= {"Outcome", "PointAnalysis", "Estimate", "Weight", "LinkFile", "Exac
 RELEASED |= {"CanonicalTerm", "CanonicalWeight", "Neighbours"}
 
 LAYERS = [
-    *("version", "errors", "kernels", "physics", "exact", "engines", "sampling", "parallel"),
+    *(
+        "version",
+        "errors",
+        "memory",
+        "kernels",
+        "physics",
+        "exact",
+        "engines",
+        "sampling",
+        "parallel",
+    ),
     *("storage", "analysis", "inputs", "runs", "api", "search", "doctor", "bench", "reproduce"),
     "cli",
 ]

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.keys import KEYS, read_with_file
-from hpcsubset.parallel import launcher, threads
-from hpcsubset.parallel.world import world
+from hpcsubset.parallel import threads
+from hpcsubset.parallel.world import checked_world, world
 from hpcsubset.runs.driver import Outcome, run_job
 from hpcsubset.runs.request import make_settings
 from hpcsubset.runs.settings import RunSettings
@@ -71,7 +71,7 @@ def run(
             raise InputError(f"{input_file} asks for a dry run: use the command `hpcsubset run`")
         return make_settings(given)
 
-    launcher.refuse_copies()
+    checked_world()
     with threads.single_threaded():
         return run_job(world().on_root(read), progress, note=_warn)
 

@@ -1,10 +1,10 @@
-"""Check the installation, and say how to mend it. Start it as you would start a job."""
+"""Check the installation, and say how to fix it. Start it as you would start a job."""
 
 from argparse import ArgumentParser, Namespace
 
 from hpcsubset.cli.flags import add_json_flag
 from hpcsubset.cli.output import FAILURE, print_json
-from hpcsubset.doctor.diagnosis import diagnose
+from hpcsubset.doctor import diagnose
 from hpcsubset.parallel.world import abort_on_error, world
 
 
@@ -18,12 +18,16 @@ def execute(arguments: Namespace) -> int:
         for finding in diagnose():
             findings.append(finding)
             if not arguments.json:
-                mend = f"\n{'':<17}{finding.status}: {finding.mend}" if finding.mend else ""
-                print(f"{finding.check:<17}{finding.found}{mend}", flush=True)
+                fix = f"\n{'':<17}{finding.status}: {finding.fix}" if finding.fix else ""
+                print(f"{finding.check:<17}{finding.found}{fix}", flush=True)
     healthy = all(finding.status != "problem" for finding in findings)
     if arguments.json:
-        print_json({"healthy": healthy, "checks": [finding._asdict() for finding in findings]})
+        checks = [
+            {"check": each.check, "found": each.found, "status": each.status, "mend": each.fix}
+            for each in findings
+        ]
+        print_json({"healthy": healthy, "checks": checks})
     else:
-        print("\nReady to run." if healthy else "\nMend the problems above before you run.")
+        print("\nReady to run." if healthy else "\nFix the problems above before you run.")
     world().barrier()
     return 0 if healthy else FAILURE

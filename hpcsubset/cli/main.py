@@ -16,7 +16,7 @@ from hpcsubset.cli.parser import Parser
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.parallel import launcher, signals, threads
-from hpcsubset.parallel.world import SharedError, abort_on_error, world
+from hpcsubset.parallel.world import SharedError, abort_on_error, checked_world
 from hpcsubset.version import VERSION
 
 _DESCRIPTION = "Lattice QCD at nonzero chemical potential by centre subsets."
@@ -107,8 +107,7 @@ def _run_command(name: str, words: Sequence[str]) -> int:
         launcher.refuse_fatal_start()
     if ranks != "together":
         return execute(arguments)
-    launcher.refuse_copies()
-    world()
+    checked_world()
     with abort_on_error(), threads.single_threaded(), _first_rank_prints():
         return execute(arguments)
 

@@ -1,22 +1,14 @@
 """The layout and the storage of the dense Dirac matrix that cython_kernels/dirac.pxd works on."""
 
-import functools
-import os
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
-
 import numpy as np
 
+from hpcsubset.memory import usable_memory
 from hpcsubset.physics.dirac import hop_factors
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 
 MAX_SITES = 15_000  # LAPACK counts the (3V)^2 entries in 32 bits
 _WORK_PER_ROW = 64  # as in dense.pxd
-
-_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # cgroups v2 and v1
 
 
 class DenseDirac:
@@ -57,27 +49,6 @@ def size_objection(model: Model) -> str | None:
             "that this process may use: take a smaller lattice, or ask for more memory"
         )
     return None
-
-
-@functools.cache
-def usable_memory() -> int:
-    """In bytes: the machine's, or less where a scheduler or a container sets a cgroup limit."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for path in _limit_files():
-        with suppress(OSError, ValueError):  # absent, or the word "max"
-            limits.append(int(path.read_text()))
-    return min(limits)
-
-
-def _limit_files() -> Iterator[Path]:
-    """Where the limits on this process's cgroup and those above it may be."""
-    with suppress(OSError):
-        for line in _OWN_CGROUPS.read_text().splitlines():
-            _, controller, name = line.split(":", 2)
-            if controller in _LIMIT_FILES:
-                group = Path(name.lstrip("/"))
-                for level in (group, *group.parents):
-                    yield _CGROUPS / controller / level / _LIMIT_FILES[controller]
 
 
 def _folded_order(lattice: Lattice) -> np.ndarray:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from hpcsubset.errors import InputError
-from hpcsubset.parallel import mpich_wheel
+from hpcsubset.parallel import launcher
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -140,7 +140,7 @@ def _unwrap(outcome: tuple[T | None, Exception | None]) -> T:
 @functools.cache
 def world() -> Communicator:
     """All ranks of the job."""
-    mpich_wheel.prepare()
+    launcher.prepare()
     try:
         with warnings.catch_warnings():
             # That is a launcher which does not fit the library, and launcher.py says so better.
@@ -154,6 +154,24 @@ def world() -> Communicator:
         )
         return Communicator()
     return Communicator(MPI.COMM_WORLD)
+
+
+def checked_world() -> Communicator:
+    """The `world` of a job that must run once: copies of rank 0 are refused."""
+    launcher.refuse_fatal_start()
+    if reason := launcher.mismatch(world().size, library()):
+        raise InputError(reason)
+    return world()
+
+
+def library() -> str | None:
+    """The name and version of the MPI library, or None where there is none."""
+    if not world().has_mpi:
+        return None
+    from mpi4py import MPI
+
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
 
 
 @contextmanager

@@ -15,8 +15,7 @@ import scipy
 from hpcsubset.engines.canonical.weights import check_canonical
 from hpcsubset.engines.choice import choose_engine
 from hpcsubset.errors import InputError
-from hpcsubset.parallel import launcher
-from hpcsubset.parallel.world import Communicator
+from hpcsubset.parallel.world import Communicator, library
 from hpcsubset.physics.su3 import Links
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.sampling.measurement import columns
@@ -60,7 +59,7 @@ def this_job(communicator: Communicator, isa: str) -> Job:
         "scipy": scipy.__version__,
         "h5py": h5py_version,
         "hdf5": hdf5_version,
-        "mpi": (communicator.has_mpi and launcher.library()) or "none",
+        "mpi": (communicator.has_mpi and library()) or "none",
     }
     started = datetime.now(UTC).isoformat(timespec="seconds")
     return Job(started, socket.gethostname(), communicator.size, isa, versions)

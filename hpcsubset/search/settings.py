@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from hpcsubset.engines.choice import ENGINES, choose_engine
-from hpcsubset.engines.dense import usable_memory
 from hpcsubset.engines.gradient import bytes_needed
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
+from hpcsubset.memory import usable_memory
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 

@@ -11,6 +11,7 @@ import pytest
 from hpcsubset.cli.main import main
 from hpcsubset.engines.rank6 import Rank6Engine
 from hpcsubset.parallel import launcher
+from hpcsubset.parallel.world import library
 from hpcsubset.storage.runs.run_file import read_run
 
 from support.launch import launch
@@ -57,7 +58,7 @@ def test_an_instruction_set_that_the_cpu_lacks_is_a_problem(doctor, monkeypatch)
 
 
 def test_an_mpirun_of_the_other_family_is_seen_before_it_is_used(doctor, tmp_path, monkeypatch):
-    other = "HYDRA build details" if "Open MPI" in launcher.library() else "mpirun (Open MPI) 4.1"
+    other = "HYDRA build details" if "Open MPI" in library() else "mpirun (Open MPI) 4.1"
     (tmp_path / "mpirun").write_text(f"#!/bin/sh\necho '{other}'\n")
     (tmp_path / "mpirun").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
@@ -98,7 +99,7 @@ def test_the_mpirun_of_one_library_is_refused_by_the_other(tmp_path, order):
 def test_one_plain_process_in_a_batch_script_is_no_copy(monkeypatch):
     monkeypatch.setenv("SLURM_NTASKS", "32")
     monkeypatch.setenv("SLURM_PROCID", "0")
-    assert launcher.mismatch() is None
+    assert launcher.mismatch(1, None) is None
 
 
 def test_a_checkout_that_was_never_built_says_so(tmp_path):

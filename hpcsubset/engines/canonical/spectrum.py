@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from hpcsubset.engines import dense
 from hpcsubset.engines.canonical import fourier
 from hpcsubset.errors import InputError
+from hpcsubset.memory import usable_memory
 from hpcsubset.physics.dirac import hop_factors
 from hpcsubset.physics.gauge import wilson_action
 from hpcsubset.physics.model import Model
@@ -44,7 +44,7 @@ def slice_growth(model: Model) -> float:
 def check_size(model: Model) -> None:
     """Refuse a model whose spectrum is out of reach. Allocates nothing."""
     rows = 6 * model.lattice.spatial_volume * _run_count(model)
-    most = min(MAX_ROWS, math.isqrt(dense.usable_memory() // 64))  # four copies of C
+    most = min(MAX_ROWS, math.isqrt(usable_memory() // 64))  # four copies of C
     if rows > most:
         raise InputError(
             f"the canonical weights need the eigenvalues of a matrix of {rows} rows, past the "

@@ -61,5 +61,5 @@ def check_size(found: int, needed: int, content: object) -> None:
         fault = "cut short" if found < needed else "oversized"
         raise InputError(
             f"the file is {fault}, with {found} bytes of links where {content} takes {needed}: "
-            "copy it again, or mend its header"
+            "copy it again, or fix its header"
         )

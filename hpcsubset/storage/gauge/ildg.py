@@ -14,8 +14,9 @@ from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.su3 import Links, checked_links
 from hpcsubset.storage.gauge.gauge_data import BIG, LITTLE, TOLERANCE, Layout, check_size
 
-MAGIC = bytes.fromhex("456789ab")
+NAME = "ILDG"
 
+_MAGIC = bytes.fromhex("456789ab")
 _HEAD = struct.Struct(">4s4xQ128s")  # magic, version and flags, length, type
 _BINARY = "ildg-binary-data"
 _LONGEST_TEXT = 2**16
@@ -27,8 +28,11 @@ class _Record(NamedTuple):
     length: int
 
 
-def read_ildg(file: BinaryIO, lattice: Lattice | None, notes: list[str]) -> Links:
-    """The links as stored. `lattice` serves a file that names none. Warnings go to `notes`."""
+def matches(start: bytes) -> bool:
+    return start.startswith(_MAGIC)
+
+
+def read(file: BinaryIO, lattice: Lattice | None, notes: list[str]) -> Links:
     records = _records(file)
     fields = [record for record in records if record.kind == _BINARY]
     if len(fields) != 1:
@@ -61,7 +65,7 @@ def _records(file: BinaryIO) -> list[_Record]:
     while position < size:
         file.seek(position)
         head = file.read(_HEAD.size)
-        if not MAGIC.startswith(head[: len(MAGIC)]):
+        if not _MAGIC.startswith(head[: len(_MAGIC)]):
             raise InputError(
                 f"the file is oversized or damaged, since its last {size - position} bytes are no "
                 "LIME record: copy it again"

@@ -1,23 +1,32 @@
 """One link field from a file of any known kind, told apart by its first bytes."""
 
-import io
 import json
-import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from tokenize import TokenError
-from typing import BinaryIO
-
-import numpy as np
+from typing import BinaryIO, Protocol
 
 from hpcsubset.errors import InputError
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, checked_links, lattice_of
-from hpcsubset.storage.gauge import ildg, nersc
-from hpcsubset.storage.gauge.gauge_data import check_size
+from hpcsubset.storage.gauge import ildg, nersc, npy
 from hpcsubset.storage.runs.run_file import read_run_links
+
+
+class Format(Protocol):
+    """What the module of a format holds."""
+
+    NAME: str
+
+    def matches(self, start: bytes) -> bool:
+        """Whether a file that begins with these bytes is of this format."""
+
+    def read(self, file: BinaryIO, lattice: Lattice | None, notes: list[str]) -> Links:
+        """The links as stored. `lattice` serves a file that names none. Warnings go to `notes`."""
+
+
+FORMATS: tuple[Format, ...] = (npy, nersc, ildg)
 
 _HDF5 = b"\x89HDF"
 _PACKED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PK\x03\x04")
@@ -57,11 +66,9 @@ def read_links(
                 notes += damage
             elif (point, chain, step) != (None, 0, None):
                 raise InputError("only a run file has points, chains and steps: leave those out")
-            elif start.startswith(np.lib.format.MAGIC_PREFIX):
-                links = _read_array(file)
-                model = _saved_model(physics_path(path), links)
             else:
-                links, model = _read_gauge_file(file, start, wanted, notes), None
+                links = _read_field(file, start, wanted, notes)
+                model = _saved_model(physics_path(path), links) if npy.matches(start) else None
         links = checked_links(links, wanted)
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
@@ -79,36 +86,15 @@ def physics_path(array_path: Path) -> Path:
     return array_path.with_suffix(".physics.json")
 
 
-def _read_gauge_file(
-    file: BinaryIO, start: bytes, lattice: Lattice | None, notes: list[str]
-) -> Links:
-    if start.startswith(ildg.MAGIC):
-        return ildg.read_ildg(file, lattice, notes)
-    if start.lstrip().startswith(nersc.MAGIC):
-        return nersc.read_nersc(file, notes)
+def _read_field(file: BinaryIO, start: bytes, lattice: Lattice | None, notes: list[str]) -> Links:
+    for module in FORMATS:
+        if module.matches(start):
+            return module.read(file, lattice, notes)
     if start.startswith(_PACKED):
         raise InputError("the file is compressed or an archive: unpack it first")
     fault = "of no known kind" if start else "empty"
-    raise InputError(f"the file is {fault}: give a .npy array, a run file, or a NERSC or ILDG file")
-
-
-def _read_array(file: BinaryIO) -> Links:
-    npy = np.lib.format
-    try:
-        first_version = npy.read_magic(file) == (1, 0)
-        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-        shape, _, dtype = read_header(file)
-        lattice_of(np.broadcast_to(np.complex128(0), shape))
-    except InputError:
-        raise
-    except (ValueError, SyntaxError, TokenError):
-        raise InputError("the .npy header is cut or damaged: save the array again") from None
-    if dtype.kind not in "cfiu":
-        raise InputError(f"the array holds {dtype}: save complex numbers")
-    start = file.tell()
-    check_size(file.seek(0, io.SEEK_END) - start, math.prod(shape) * dtype.itemsize, shape)
-    file.seek(0)
-    return npy.read_array(file)
+    names = ", ".join(module.NAME for module in FORMATS)
+    raise InputError(f"the file is {fault}: give a run file or one of {names}")
 
 
 def _saved_model(path: Path, links: Links) -> Model | None:
@@ -119,7 +105,7 @@ def _saved_model(path: Path, links: Links) -> Model | None:
         lattice, mu = Lattice.parse(saved.pop("lattice")), saved.pop("mu")
         model = Model(lattice, complex(*mu) if isinstance(mu, list) else mu, **saved)
     except (ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{path.name} holds no physics ({error}): mend or remove it") from None
+        raise InputError(f"{path.name} holds no physics ({error}): fix or remove it") from None
     if lattice != lattice_of(links):
         raise InputError(f"{path.name} is for another field, on {lattice}: remove it")
     return model

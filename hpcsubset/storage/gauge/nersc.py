@@ -15,15 +15,18 @@ from hpcsubset.storage.gauge.gauge_data import BIG, LITTLE, TOLERANCE, Layout, c
 
 T = TypeVar("T")
 
-MAGIC = b"BEGIN_HEADER"
+NAME = "NERSC"
 
 _LONGEST_HEADER = 2**20
 _ROWS = {"4D_SU3_GAUGE": 2, "4D_SU3_GAUGE_3X3": 3}
 _ORDERS = {"BIG": [BIG], "LITTLE": [LITTLE], "": [BIG, LITTLE]}  # codes disagree on a bare IEEE32
 
 
-def read_nersc(file: BinaryIO, notes: list[str]) -> Links:
-    """The links as stored, checked against all that the header states. Warnings go to `notes`."""
+def matches(start: bytes) -> bool:
+    return start.lstrip().startswith(b"BEGIN_HEADER")
+
+
+def read(file: BinaryIO, lattice: Lattice | None, notes: list[str]) -> Links:
     header, start = _read_header(file)
     header.setdefault("FLOATING_POINT", "IEEE32")  # the format's first version had no other
     bits, orders = _entry(header, "FLOATING_POINT", _number_format)
@@ -57,7 +60,7 @@ def _entry(header: dict[str, str], key: str, read: Callable[[str], T]) -> T:
         return read(header[key])
     except (KeyError, ValueError):
         raise InputError(
-            f"cannot read {key} = {header[key]!r} in the NERSC header of an SU(3) field: mend it"
+            f"cannot read {key} = {header[key]!r} in the NERSC header of an SU(3) field: fix it"
         ) from None
 
 

@@ -15,7 +15,7 @@ from hpcsubset.storage.gauge.link_files import read_links
 from support.fields import field
 from support.gauge_files import ildg, lime_record, nersc
 
-PUBLIC = Path(__file__).parents[3] / "shared" / "gauge"
+PUBLIC = Path(__file__).parents[4] / "shared" / "gauge"
 
 LINKS = field("2x4x2x6")[1]  # over 31 sites, so that the checksums' rotations wrap
 NERSC, ILDG = nersc(LINKS), ildg(LINKS)

@@ -7,39 +7,24 @@ when first used, so importing this package starts no MPI and no BLAS threads.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from hpcsubset.errors import InputError
+from hpcsubset.errors import InputError as InputError
 from hpcsubset.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from hpcsubset.analysis.estimates import Estimate
-    from hpcsubset.analysis.point import PointAnalysis
-    from hpcsubset.analysis.reweighting import Neighbours
-    from hpcsubset.api.analyze import analyze
-    from hpcsubset.api.exact import solve_exact
-    from hpcsubset.api.run import run
-    from hpcsubset.api.weight import CanonicalWeight, Weight, weight
-    from hpcsubset.exact.solver import CanonicalTerm, ExactResult
-    from hpcsubset.runs.driver import Outcome
-    from hpcsubset.storage.gauge.link_files import LinkFile, read_links
-
-__all__ = [
-    "CanonicalTerm",
-    "CanonicalWeight",
-    "Estimate",
-    "ExactResult",
-    "InputError",
-    "LinkFile",
-    "Neighbours",
-    "Outcome",
-    "PointAnalysis",
-    "Weight",
-    "__version__",
-    "analyze",
-    "read_links",
-    "run",
-    "solve_exact",
-    "weight",
-]
+    from hpcsubset.analysis.estimates import Estimate as Estimate
+    from hpcsubset.analysis.point import PointAnalysis as PointAnalysis
+    from hpcsubset.analysis.reweighting import Neighbours as Neighbours
+    from hpcsubset.api.analyze import analyze as analyze
+    from hpcsubset.api.exact import solve_exact as solve_exact
+    from hpcsubset.api.run import run as run
+    from hpcsubset.api.weight import CanonicalWeight as CanonicalWeight
+    from hpcsubset.api.weight import Weight as Weight
+    from hpcsubset.api.weight import weight as weight
+    from hpcsubset.exact.solver import CanonicalTerm as CanonicalTerm
+    from hpcsubset.exact.solver import ExactResult as ExactResult
+    from hpcsubset.runs.driver import Outcome as Outcome
+    from hpcsubset.storage.gauge.link_files import LinkFile as LinkFile
+    from hpcsubset.storage.gauge.link_files import read_links as read_links
 
 _HOMES = {
     "CanonicalTerm": "exact.solver",
@@ -57,6 +42,7 @@ _HOMES = {
     "solve_exact": "api.exact",
     "weight": "api.weight",
 }
+__all__ = ["InputError", "__version__", *_HOMES]
 
 if not TYPE_CHECKING:  # a type checker would let any misspelt name pass
 

@@ -1,13 +1,24 @@
-"""A value with its error, from plain histories."""
+"""Values with errors: functions of Monte Carlo means to first order, and the Gamma method.
 
+See U. Wolff, hep-lat/0306017. Only this module loads pyerrors, and only once it is needed.
+"""
+
+import importlib
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import chdtrc
 
-from hpcsubset.analysis.fluctuations import Fluctuations
+from hpcsubset.physics.su3 import Reals
 
+FEWEST_STEPS = 5  # that pyerrors takes in one chain
+_LONGEST_UNBINNED = 2**17
 _RESOLUTION = 1e-11  # a smaller error is rounding, not statistics
 
 
@@ -20,14 +31,6 @@ class Estimate:
     tau_int: float | None = None
     exact: float | None = None
     pull: float | None = None  # (value - exact) / error
-
-    @classmethod
-    def of(cls, fluctuations: Fluctuations) -> "Estimate":
-        if math.isnan(fluctuations.value):
-            return cls()
-        if not fluctuations.has_error:
-            return cls(fluctuations.value)
-        return cls(fluctuations.value, *fluctuations.error_and_tau())
 
     @property
     def is_constant(self) -> bool:
@@ -58,6 +61,89 @@ class Estimate:
         return f"{value:.{decimals}f}({digits})" + (f"e{power}" if power else "")
 
 
+@dataclass(frozen=True)
+class Fluctuations:
+    """A value, and for each chain what every step adds to it: the mean of all `deltas` is 0."""
+
+    value: float  # NaN where there is none
+    deltas: tuple[Reals, ...]
+
+    @classmethod
+    def of_ratio(
+        cls, columns: Sequence[ArrayLike], signs: Sequence[ArrayLike] | None = None
+    ) -> "Fluctuations":
+        """<column> / <sign>, from one array per chain. Chains without steps are left out."""
+        tops = [np.asarray(column, np.float64) for column in columns]
+        bottoms = map(np.ones_like, tops) if signs is None else map(np.asarray, signs)
+        pairs = [pair for pair in zip(tops, bottoms, strict=True) if len(pair[0])]
+        top, bottom = (sum(float(pair[k].sum()) for pair in pairs) for k in (0, 1))
+        if not bottom or not math.isfinite(top / bottom):
+            return cls(math.nan, ())
+        value, mean_sign = top / bottom, bottom / sum(len(column) for column, _ in pairs)
+        return cls(value, tuple((column - value * sign) / mean_sign for column, sign in pairs))
+
+    @property
+    def has_error(self) -> bool:
+        return any(len(chain) >= FEWEST_STEPS for chain in self.deltas)
+
+    def estimate(self) -> Estimate:
+        """The error comes from the fluctuations about the mean of all chains, as in Wolff's paper.
+
+        About each chain's own mean, as in pyerrors, chains stuck apart would seem precise.
+        """
+        if math.isnan(self.value):
+            return Estimate()
+        return Estimate(self.value, *(_gamma_method(self.deltas) if self.has_error else ()))
+
+    def carriers(self) -> float:
+        """About how many steps the variance rests on: few where the tails are heavy."""
+        sizes = np.abs(np.concatenate(self.deltas))
+        return effective_count(sizes) if sizes.any() else len(sizes)
+
+    def agreement(self) -> float:
+        """The chance that the chains' means scatter this much, given the noise within each."""
+        chains = [chain for chain in self.deltas if len(chain) >= FEWEST_STEPS]
+        if len(chains) < 2:
+            return 1.0
+        lengths = np.array([len(chain) for chain in chains])
+        means = np.array([chain.mean() for chain in chains])
+        scatter = lengths @ (means - np.average(means, weights=lengths)) ** 2
+        error, _ = _gamma_method([chain - chain.mean() for chain in chains])
+        if not error:
+            return float(not scatter)
+        return float(chdtrc(len(chains) - 1, scatter / (error**2 * lengths.sum())))
+
+
 def estimate(columns: Sequence[ArrayLike], signs: Sequence[ArrayLike] | None = None) -> Estimate:
     """<column> / <sign>, or <column> without `signs`, from one array for each chain."""
-    return Estimate.of(Fluctuations.of_ratio(columns, signs))
+    return Fluctuations.of_ratio(columns, signs).estimate()
+
+
+def effective_count(weights: Reals) -> float:
+    """Kish's: how many equal weights would give a mean as good."""
+    weights = weights / np.abs(weights).max()
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _gamma_method(deltas: Sequence[Reals]) -> tuple[float, float]:
+    if min(chain.min() for chain in deltas) == max(chain.max() for chain in deltas):
+        return 0.0, 0.5
+    # Sums over bins have the same total as the steps, and so the same error, at less cost.
+    width = math.ceil(max(map(len, deltas)) / _LONGEST_UNBINNED)
+    bins = [np.add.reduceat(chain, np.arange(0, len(chain), width)) for chain in deltas]
+    names = [f"chain|{number}" for number in range(len(bins))]
+    observable = load_pyerrors().Obs(bins, names, means=[0.0] * len(bins))
+    observable.gamma_method(S=2.0, tau_exp=0.0)
+    if width == 1:
+        return float(observable.dvalue), float(observable.e_tauint["chain"])
+    error_of_sum = float(observable.dvalue) * sum(map(len, bins))
+    squares = sum(float(chain @ chain) for chain in deltas)
+    return error_of_sum / sum(map(len, deltas)), error_of_sum**2 / (2 * squares)
+
+
+@cache
+def load_pyerrors() -> Any:
+    """It takes seconds, and would change how numpy prints."""
+    with np.printoptions(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of scipy.odr, which it imports
+        return importlib.import_module("pyerrors")

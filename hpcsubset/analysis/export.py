@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcsubset.analysis.fluctuations import FEWEST_STEPS, load_pyerrors
-from hpcsubset.analysis.labels import label
-from hpcsubset.analysis.observables import chains_with, observables, steps_of
+from hpcsubset.analysis.estimates import FEWEST_STEPS, load_pyerrors
+from hpcsubset.analysis.observables import chains_with, observables
+from hpcsubset.analysis.tables import label
 from hpcsubset.storage.atomic import replacing
 from hpcsubset.storage.runs.run_file import PointRecord
 from hpcsubset.version import VERSION
@@ -36,7 +36,7 @@ def write_pyerrors(points: Sequence[PointRecord], path: Path) -> None:
 
 
 def _as_pyerrors(point: PointRecord) -> dict[str, Any]:
-    point = replace(point, chains=tuple(c for c in point.chains if steps_of(c) >= FEWEST_STEPS))
+    point = replace(point, chains=tuple(c for c in point.chains if c.steps >= FEWEST_STEPS))
     return {
         name: load_pyerrors().Obs(
             [series.value + deltas for deltas in series.deltas],

@@ -1,13 +1,17 @@
 """The look of every figure, and saving one. Needs no display and leaves matplotlib as it was."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from cycler import cycler
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from hpcsubset.analysis.estimates import Estimate
 
 # The palette of Okabe and Ito, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -50,3 +54,22 @@ def figure(stem: Path, width: float = COLUMN_WIDTH, height: float = 2.5) -> Iter
         for suffix in FORMATS:
             canvas.savefig(f"{stem}.{suffix}")
             canvas.set_layout_engine("none")  # one layout serves all formats, and it is slow
+
+
+def series_style(index: int, **changes: Any) -> dict[str, Any]:
+    return {"color": COLOURS[index], "marker": MARKERS[index], "linestyle": "none"} | changes
+
+
+def draw_estimates(
+    axes: Axes, estimates: Mapping[float, Estimate], ceiling: float = np.inf, **style: Any
+) -> None:
+    """Error bars at the keys, which end at `ceiling`. An estimate without a value is left out."""
+    known = {x: each for x, each in estimates.items() if each.value is not None}
+    values = np.array([each.value for each in known.values()], float)
+    errors = np.array([each.error for each in known.values()], float)
+    upwards = np.minimum(errors, np.abs(ceiling - values))
+    axes.errorbar(list(known), values, (errors, upwards), elinewidth=0.7, **style)
+
+
+def lattice_label(lattice: object) -> str:
+    return "$" + str(lattice).replace("x", r"\times") + "$"

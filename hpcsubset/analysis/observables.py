@@ -1,16 +1,47 @@
-"""The observables of a parameter point, from the columns of its histories."""
+"""The histories of a parameter point, gathered from its files, and the observables in them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
 
-from hpcsubset.analysis.fluctuations import Column, Fluctuations
+from hpcsubset.analysis.estimates import Fluctuations
+from hpcsubset.errors import InputError
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Reals
+from hpcsubset.sampling.measurement import OBSERVABLES
 from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord
 
-REWEIGHTED = ("density", "condensate", "plaquette", "polyakov", "anti_polyakov")
-NAMES = ("sign", *REWEIGHTED, "susceptibility")
+Distribution = tuple[Model, str]
+
+# Outputs keep this order of the first release, and list any further observable after it.
+FIRST_NAMES = (
+    *("sign", "density", "condensate", "plaquette"),
+    *("polyakov", "anti_polyakov", "susceptibility"),
+)
+NAMES = tuple(dict.fromkeys((*FIRST_NAMES, *OBSERVABLES)))
 
 
-def steps_of(chain: ChainRecord) -> int:
-    return len(chain.history.get("sign", ()))
+def distribution(point: PointRecord) -> Distribution:
+    """Engines and proposals may differ within a point, since they sample one distribution."""
+    return point.model, point.ensemble
+
+
+def merge(points: Iterable[tuple[Path, PointRecord]]) -> list[PointRecord]:
+    """In the order of first appearance. Refuses two chains of a point that share a stream."""
+    merged: dict[Distribution, PointRecord] = {}
+    sources: dict[tuple[Distribution, tuple[int, ...]], Path] = {}
+    for path, point in points:
+        for chain in (chain for chain in point.chains if chain.steps):
+            if earlier := sources.get((distribution(point), chain.stream)):
+                raise InputError(
+                    f"{earlier} and {path} hold the same random stream (seed {chain.stream[0]}) at "
+                    f"lattice {point.model.lattice}, mu = {point.model.mu:g}, which would count "
+                    "twice: leave one out, or run it with another --seed"
+                )
+            sources[distribution(point), chain.stream] = path
+        known = merged[distribution(point)].chains if distribution(point) in merged else ()
+        merged[distribution(point)] = replace(point, chains=known + point.chains)
+    return list(merged.values())
 
 
 def chains_with(point: PointRecord, name: str) -> list[ChainRecord]:
@@ -19,7 +50,7 @@ def chains_with(point: PointRecord, name: str) -> list[ChainRecord]:
     return [chain for chain in point.chains if len(chain.history.get(column, ()))]
 
 
-def columns(point: PointRecord, name: str) -> list[Column]:
+def columns(point: PointRecord, name: str) -> list[Reals]:
     return [chain.history[name] for chain in chains_with(point, name)]
 
 

@@ -9,17 +9,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from hpcsubset.analysis.comparison import exact_result
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.figures import COLOURS, COLUMN_WIDTH, PAGE_WIDTH, figure
-from hpcsubset.analysis.fluctuations import Column
-from hpcsubset.analysis.labels import label, title
+from hpcsubset.analysis.figures import COLOURS, COLUMN_WIDTH, PAGE_WIDTH, figure, lattice_label
 from hpcsubset.analysis.observables import columns
 from hpcsubset.analysis.point import PointAnalysis
-from hpcsubset.exact.solver import OBSERVABLES
+from hpcsubset.analysis.tables import label
+from hpcsubset.exact.solver import OBSERVABLES, exact_result
+from hpcsubset.physics.su3 import Reals
 from hpcsubset.storage.runs.run_file import PointRecord
 
-Point = tuple[PointRecord, PointAnalysis]
+Analysed = tuple[PointRecord, PointAnalysis]
 
 SYMBOLS = {
     "sign": r"sign $r$",
@@ -32,14 +31,15 @@ SYMBOLS = {
 }
 _HISTORIES = ("sign", "density", "condensate", "plaquette", "polyakov")
 _SCANS = (*OBSERVABLES, "plaquette", "polyakov", "sign")
+_SUBSETS = {"none": "no", "tslice": "T-slice"}
 _MOST_CHAINS = 4
 _MOST_BLOCKS = 1000
 _CURVE_POINTS = 301
 
 
-def draw_all(points: Sequence[Point], folder: Path, exact: str) -> None:
+def draw_all(points: Sequence[Analysed], folder: Path, exact: str) -> None:
     """Two figures for each point, and one for each set of points that differ in mu alone."""
-    scans: dict[str, list[Point]] = defaultdict(list)
+    scans: dict[str, list[Analysed]] = defaultdict(list)
     for record, result in points:
         if result.observables["sign"].value is not None:
             _histories(record, result, folder / f"history_{label(record)}")
@@ -47,6 +47,24 @@ def draw_all(points: Sequence[Point], folder: Path, exact: str) -> None:
             scans[label(record, with_mu=False)].append((record, result))
     for name, scan in scans.items():
         _against_mu(scan, folder / f"against_mu_{name}", exact)
+
+
+def _title(point: PointRecord, *, with_mu: bool = True) -> str:
+    """The parameters in mathtext."""
+    model = point.model
+    symbols = {r"\mu": model.mu.real if with_mu else None, "m": model.mass, r"\beta": model.beta}
+    parts = [lattice_label(model.lattice)]
+    parts += [f"${symbol}={number:g}$" for symbol, number in symbols.items() if number is not None]
+    if model.lattice.dimensions == 1:
+        parts[0] = f"$N_t={model.lattice.nt}$"
+    if model.flavours > 1:
+        parts.append(f"$N_f={model.flavours}$")
+    if model.periodic:
+        parts.append("periodic")
+    parts.append(f"{_SUBSETS.get(model.subset.name, model.subset)} subsets")
+    if point.ensemble != "subset":
+        parts.append(point.ensemble)
+    return ", ".join(parts)
 
 
 def _varies(estimate: Estimate | None) -> bool:
@@ -73,7 +91,7 @@ def _histories(record: PointRecord, result: PointAnalysis, stem: Path) -> None:
             axes.margins(x=0)
         panels[-1].set_xlabel("step" if width == 1 else f"step (means over {width} steps)")
         panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-        panels[0].set_title(title(record), loc="left")
+        panels[0].set_title(_title(record), loc="left")
         lines = {str(line.get_label()): line for axes in panels for line in axes.lines}
         if len(lines) > 1:
             panels[0].legend(
@@ -88,7 +106,7 @@ def _histories(record: PointRecord, result: PointAnalysis, stem: Path) -> None:
         canvas.align_ylabels()
 
 
-def _blocks(column: Column, width: int) -> tuple[Column, Column]:
+def _blocks(column: Reals, width: int) -> tuple[Reals, Reals]:
     """The middle step and the mean of each whole block."""
     whole = len(column) // width * width
     steps = np.arange(1.0, whole + 1)
@@ -117,11 +135,11 @@ def _distribution(record: PointRecord, stem: Path) -> None:
         axes.set_xlabel(r"$\mathrm{Re}\,\sigma\,/\,\overline{|w|}$")
         axes.set_ylabel("probability density")
         axes.margins(y=0.3)
-        axes.set_title(title(record), wrap=True)
+        axes.set_title(_title(record), wrap=True)
         axes.legend(loc="upper center", ncols=2, handlelength=1, columnspacing=1)
 
 
-def _against_mu(scan: Sequence[Point], stem: Path, exact: str) -> None:
+def _against_mu(scan: Sequence[Analysed], stem: Path, exact: str) -> None:
     model, results = scan[0][0].model, [result for _, result in scan]
     names = [name for name in _SCANS if any(_varies(r.observables.get(name)) for r in results)]
     if len(results) == 1:  # a lone point says something only beside a curve
@@ -147,7 +165,7 @@ def _against_mu(scan: Sequence[Point], stem: Path, exact: str) -> None:
             axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
             if place == 1 and len(axes.get_legend_handles_labels()[1]) > 1:
                 axes.legend(handlelength=1.2)
-        canvas.suptitle(title(scan[0][0], with_mu=False), wrap=True)
+        canvas.suptitle(_title(scan[0][0], with_mu=False), wrap=True)
 
 
 def _reweighted(results: Sequence[PointAnalysis]) -> dict[float, Estimate]:

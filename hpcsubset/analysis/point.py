@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from hpcsubset.analysis.comparison import exact_result, is_passed_over
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.observables import columns, observables
-from hpcsubset.analysis.passages import count_passages, passage_warning
-from hpcsubset.analysis.reweighting import Neighbours, neighbours
-from hpcsubset.analysis.warnings import cautions, is_frozen, slowest_tau
-from hpcsubset.exact.solver import OBSERVABLES
+from hpcsubset.analysis.reweighting import Neighbours, reweight
+from hpcsubset.analysis.warnings import (
+    count_passages,
+    is_frozen,
+    passage_warning,
+    slowest_tau,
+    statistical_warnings,
+)
+from hpcsubset.exact.solver import OBSERVABLES, QUICK_COST, exact_result, objection
 from hpcsubset.physics.model import Model
 from hpcsubset.storage.runs.run_file import PointRecord
 
@@ -63,12 +67,12 @@ class PointAnalysis:
 def analyze_point(
     point: PointRecord, *, exact: str = "quick", mu: Sequence[float] | None = None
 ) -> PointAnalysis:
-    """`exact` is one of `comparison.EFFORTS`, and `mu` says where to reweight the density to."""
+    """`exact` is one of `solver.EFFORTS`, and `mu` says where to reweight the density to."""
     model, signs = point.model, columns(point, "sign")
     steps = sum(map(len, signs))
     negative = sum(int(np.count_nonzero(column < 0)) for column in signs)
     series, frozen = observables(point), is_frozen(point)
-    estimates = {name: Estimate.of(each) for name, each in series.items()}
+    estimates = {name: each.estimate() for name, each in series.items()}
     if frozen:
         estimates = {name: Estimate(each.value) for name, each in estimates.items()}
     if result := exact_result(model, model.mu.real, exact):
@@ -79,12 +83,13 @@ def analyze_point(
     samples = None if estimates["sign"].error is None else steps / (2 * tau)
     passages = count_passages(point)
     density_error = estimates.get("density", Estimate()).error or 0.0
-    nearby = None if frozen else neighbours(point, mu, exact)
+    nearby = None if frozen else reweight(point, mu, exact)
+    is_slow = exact == "quick" and objection(model, QUICK_COST) and not objection(model)
     warnings = [
-        *cautions(point, series, estimates, tau),
+        *statistical_warnings(point, series, estimates, tau),
         passage_warning(model, passages, density_error, result),
         _overlap_warning(nearby, mu),
-        is_passed_over(model, exact) and "the exact result is slow here: `--exact always` adds it",
+        is_slow and "the exact result is slow here: `--exact always` adds it",
     ]
 
     lower_bound = None

@@ -11,10 +11,9 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from hpcsubset.analysis.comparison import exact_result
-from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.fluctuations import Fluctuations, effective_count
+from hpcsubset.analysis.estimates import Estimate, Fluctuations, effective_count
 from hpcsubset.analysis.observables import chains_with
+from hpcsubset.exact.solver import exact_result
 from hpcsubset.storage.runs.run_file import PointRecord
 
 FEWEST_SAMPLES = 50
@@ -44,7 +43,7 @@ class Neighbours:
         }
 
 
-def neighbours(point: PointRecord, wanted: Sequence[float] | None, exact: str) -> Neighbours | None:
+def reweight(point: PointRecord, wanted: Sequence[float] | None, exact: str) -> Neighbours | None:
     """At the `wanted` values of mu, or on a grid. None if no canonical weights were measured."""
     if not chains_with(point, "canonical_q0"):
         return None
@@ -131,7 +130,7 @@ class _Shares:
             np.split(factors * levels @ self._values, self._chain_ends[:-1]),
             np.split(weights, self._chain_ends[:-1]),
         )
-        density = Estimate.of(replace(fluctuations, value=leading + fluctuations.value))
+        density = replace(fluctuations, value=leading + fluctuations.value).estimate()
         if density.error is None or density.tau_int is None:
             return density, "statistics"
         rounding = (

@@ -1,4 +1,4 @@
-"""Results as text: a table to read, and CSV."""
+"""Results as text: names of points, a table to read, and CSV."""
 
 import csv
 import io
@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.observables import NAMES
+from hpcsubset.analysis.observables import FIRST_NAMES, NAMES
 from hpcsubset.analysis.point import CONFIDENCE, PointAnalysis
 from hpcsubset.analysis.reweighting import Neighbours
+from hpcsubset.physics.model import Model
+from hpcsubset.storage.runs.run_file import PointRecord
 
 _COUNTS = ("chains", "steps", "effective_samples", "acceptance", "negative_weights", "passages")
 _LIMITS = {
@@ -25,6 +27,26 @@ def table(points: Sequence[PointAnalysis]) -> str:
 
 def heading(point: PointAnalysis) -> str:
     return ", ".join(f"{name} {value}" for name, value in point.parameters.items())
+
+
+def label(point: PointRecord, *, with_mu: bool = True) -> str:
+    """Such as 4x4_mu0.3_m0.1_tslice. Defaults are left out, and different points never collide."""
+    model = point.model
+    numbers = {"mu": model.mu.real if with_mu else None, "m": model.mass, "beta": model.beta}
+    parts = [
+        f"{name}{number!r}".removesuffix(".0")
+        for name, number in numbers.items()
+        if number or (name == "mu" and with_mu)
+    ]
+    if model.flavours > 1:
+        parts.append(f"nf{model.flavours}")
+    if model.periodic:
+        parts.append("periodic")
+    if model.subset != Model(model.lattice).subset:
+        parts.append(model.subset.name.replace(":", "").replace(",", "-"))
+    if point.ensemble != "subset":
+        parts.append(point.ensemble)
+    return "_".join([str(model.lattice), *parts])
 
 
 def as_csv(points: Sequence[PointAnalysis], *, reweighted: bool = False) -> str:
@@ -58,11 +80,10 @@ def _csv_row(point: PointAnalysis) -> dict[str, object]:
     row = point.parameters | {name: getattr(point, name) for name in _COUNTS}
     for name in NAMES:
         row |= _csv_cells(name, point.observables.get(name, Estimate()))
-    return row | {
-        "sign_lower_bound": point.sign_lower_bound,
-        "reweighted_from": None,
-        "warnings": " | ".join(point.warnings),
-    }
+        if name == FIRST_NAMES[-1]:  # so that a new observable moves no column
+            row |= {"sign_lower_bound": point.sign_lower_bound, "reweighted_from": None}
+            row["warnings"] = " | ".join(point.warnings)
+    return row
 
 
 def _csv_cells(name: str, estimate: Estimate) -> dict[str, object]:

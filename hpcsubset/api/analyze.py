@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from hpcsubset.analysis import export, merge
-from hpcsubset.analysis.comparison import EFFORTS
-from hpcsubset.analysis.observables import steps_of
+from hpcsubset.analysis import export
+from hpcsubset.analysis.observables import Distribution, distribution, merge
 from hpcsubset.analysis.point import PointAnalysis, analyze_point
 from hpcsubset.errors import InputError
+from hpcsubset.exact.solver import EFFORTS
 from hpcsubset.inputs import values
 from hpcsubset.inputs.paths import writable_folder, writing
 from hpcsubset.physics.model import MAX_MU
@@ -42,11 +42,11 @@ def analyze(
     target = None if pyerrors is None else _pyerrors_file(pyerrors)
 
     runs = [(path, read_run(path)) for path in paths]
-    records = merge.merge((path, point) for path, run in runs for point in run.points)
+    records = merge((path, point) for path, run in runs for point in run.points)
     results = [analyze_point(record, exact=effort, mu=wanted) for record in records]
     notes = _file_notes(runs)
     results = [
-        replace(result, warnings=(*notes[merge.key(record)], *result.warnings))
+        replace(result, warnings=(*notes[distribution(record)], *result.warnings))
         for record, result in zip(records, results, strict=True)
     ]
     if target:
@@ -59,13 +59,14 @@ def analyze(
     return results
 
 
-def _file_notes(runs: Sequence[tuple[Path, RunRecord]]) -> dict[merge.Key, list[str]]:
-    notes: dict[merge.Key, list[str]] = {}
+def _file_notes(runs: Sequence[tuple[Path, RunRecord]]) -> dict[Distribution, list[str]]:
+    notes: dict[Distribution, list[str]] = {}
     for path, run in runs:
         for point in run.points:
-            found = notes.setdefault(merge.key(point), [])
+            found = notes.setdefault(distribution(point), [])
             found += run.notes
-            done, planned = sum(map(steps_of, point.chains)), point.point.steps * len(point.chains)
+            done = sum(chain.steps for chain in point.chains)
+            planned = point.point.steps * len(point.chains)
             if done < planned:
                 found.append(f"{path} is unfinished, with {done} of this point's {planned} steps")
     return notes

@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from hpcsubset.exact import sites
-from hpcsubset.exact.frontier import Frontier, Operator
-from hpcsubset.exact.route import Route
+from hpcsubset.exact.frontier import Frontier, Operator, Route
 
 TWIN = math.pi / 4
 _START = np.array([1.0, 0.0, 0.0, TWIN])

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
 from hpcsubset.exact.coverings import TWIN, sum_coverings
-from hpcsubset.exact.route import cheapest_route
+from hpcsubset.exact.frontier import cheapest_route
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 
 QUICK_COST = 3e8  # a few seconds
 MAX_COST = 1e10  # a few minutes
+EFFORTS = {"quick": QUICK_COST, "always": MAX_COST, "never": 0.0}
 TOLERANCE = 1e-9
 OBSERVABLES = ("density", "condensate", "susceptibility")
 
@@ -103,6 +104,14 @@ def solve(model: Model) -> Solution:
     if reason := objection(model):
         raise InputError(reason)
     return _solve(model.lattice, model.mass, model.periodic)
+
+
+def exact_result(model: Model, mu: float, effort: str) -> ExactResult | None:
+    """At this `mu`, whatever the model's own, if there is a result within one of the `EFFORTS`."""
+    try:
+        return None if objection(model, EFFORTS[effort]) else solve(model).at(mu)
+    except InputError:  # a zero of Z
+        return None
 
 
 @lru_cache(maxsize=64)

@@ -4,8 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from hpcsubset.analysis.estimates import Estimate, estimate
-from hpcsubset.analysis.fluctuations import load_pyerrors
+from hpcsubset.analysis.estimates import Estimate, estimate, load_pyerrors
 
 from support.histories import noise
 

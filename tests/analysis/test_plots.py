@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcsubset.analysis.labels import label
 from hpcsubset.analysis.plots import draw_all
 from hpcsubset.analysis.point import analyze_point
+from hpcsubset.analysis.tables import label
 
 from support.histories import UNSOLVED, made_up, noise
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from hpcsubset.analysis.fluctuations import load_pyerrors
+from hpcsubset.analysis.estimates import load_pyerrors
 from hpcsubset.api.analyze import analyze
 from hpcsubset.api.run import run
 from hpcsubset.cli.main import main

@@ -8,8 +8,7 @@ from hpcsubset.api.exact import solve_exact
 from hpcsubset.errors import InputError
 from hpcsubset.exact import closed_forms, solver
 from hpcsubset.exact.coverings import sum_coverings
-from hpcsubset.exact.frontier import Frontier, state_count
-from hpcsubset.exact.route import Route
+from hpcsubset.exact.frontier import Frontier, Route, state_count
 from hpcsubset.physics.dirac import dirac_matrix
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model

@@ -8,10 +8,8 @@ import pytest
 from hpcsubset.analysis.point import analyze_point
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.reproduce.paper import Printed
-from hpcsubset.reproduce.report import conjecture
-from hpcsubset.reproduce.report.factors import Factor
-from hpcsubset.reproduce.report.findings import Findings
-from hpcsubset.reproduce.report.section import pull_verdict
+from hpcsubset.reproduce.report.searches import conjecture_section
+from hpcsubset.reproduce.report.section import Factor, Findings, pull_verdict
 
 from support.histories import made_up, noise
 
@@ -78,6 +76,6 @@ def test_only_a_confirmed_negative_inside_the_conjecture_is_a_counterexample(
         "search-4x2": found(read_model("4x2"), "positive"),
         "search-6x2": found(read_model("6x2", **physics), verdict),
     }
-    text = conjecture.section(Findings(Path(), results), Path()).verdict
+    text = conjecture_section(Findings(Path(), results), Path()).verdict
     assert said in text
     assert "Re sigma = -2.0672e+08" in text  # exact: tests/exact/test_counterexample.py

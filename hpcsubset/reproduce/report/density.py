@@ -1,4 +1,4 @@
-"""The density as a surface over temperature and chemical potential, beside the exact one."""
+"""The sections that set the measured density beside the exact one."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,17 +8,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from hpcsubset.analysis.figures import COLOURS, PAGE_WIDTH, figure
+from hpcsubset.analysis.estimates import Estimate
+from hpcsubset.analysis.figures import COLOURS, PAGE_WIDTH, draw_estimates, figure, series_style
 from hpcsubset.analysis.point import PointAnalysis
+from hpcsubset.exact.solver import solve
 from hpcsubset.physics.lattice import Lattice
-from hpcsubset.reproduce.report.drawing import draw_estimates, exact_densities, series_style
-from hpcsubset.reproduce.report.factors import Factor
-from hpcsubset.reproduce.report.findings import Findings
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Reals
+from hpcsubset.reproduce.plan import ONSET
 from hpcsubset.reproduce.report.section import (
+    Factor,
+    Findings,
     Section,
     density_columns,
     image,
     markdown_table,
+    point_columns,
     pull_text,
     pull_verdict,
     sample_range,
@@ -26,9 +31,11 @@ from hpcsubset.reproduce.report.section import (
 )
 
 Scans = dict[Lattice, list[PointAnalysis]]  # each in ascending mu
+_MUS = [round(ONSET + 0.005 * k, 3) for k in range(-10, 11)]
 
 
-def section(findings: Findings, figures: Path) -> Section:
+def density_section(findings: Findings, figures: Path) -> Section:
+    """As a surface over temperature and chemical potential."""
     points = findings.points("density")
     widths: dict[int, Scans] = defaultdict(dict)
     for point in points:
@@ -108,7 +115,63 @@ def _draw_scan(top: Axes, bottom: Axes, scan: list[PointAnalysis], index: int) -
     model, style = scan[0].model, series_style(index, markersize=2.8)
     densities = {point.model.mu.real: point.observables["density"] for point in scan}
     mus = np.linspace(min(densities), max(densities), 301)
-    top.plot(mus, exact_densities(model, mus), color=COLOURS[index], linewidth=0.7)
+    _draw_exact(top, model, mus, index)
     draw_estimates(top, densities, label=f"$N_t={model.lattice.nt}$", **style)
     pulls = {mu: each.pull for mu, each in densities.items() if each.pull is not None}
     bottom.plot(list(pulls), list(pulls.values()), **style)
+
+
+def _draw_exact(axes: Axes, model: Model, mus: Reals, index: int) -> None:
+    solution = solve(model)
+    densities = [solution.at(mu).density for mu in mus.tolist()]
+    axes.plot(mus, densities, color=COLOURS[index], linewidth=0.7)
+
+
+def strips_section(findings: Findings, figures: Path) -> Section:
+    """Near the onset on long Nt x 2 lattices."""
+    points = findings.points("strips", _MUS)
+    _draw_strips(points, figures / "long-strips")
+    blocks = [
+        "Full subsets at m = 0 and beta = 0, by the strip engine. Each lattice has one run, at the "
+        f"onset mu = {ONSET}. Its canonical weights give the density at other mu, as far as the "
+        "overlap reaches, so the points of one curve are correlated. A passage leads from the "
+        "empty to the saturated lattice, or back.",
+        image("long-strips", "The density on long lattices, over the exact curves"),
+        markdown_table(
+            ("lattice", "members", "samples", "negative", "passages", "density", "exact", "pull"),
+            map(_strip_line, points),
+        ),
+    ]
+    rows = [
+        point_columns(point) | {"at_mu": mu} | density_columns(density) | warning_column(point)
+        for point in points
+        for mu, density in _curve(point).items()
+    ]
+    pulls = {str(point.model.lattice): point.observables["density"].pull for point in points}
+    verdict = pull_verdict(pulls, "densities at the onset", "the exact result")
+    return Section("Past the paper: long lattices", verdict, blocks, {"long-strips": rows})
+
+
+def _curve(point: PointAnalysis) -> dict[float, Estimate]:
+    nearby = point.neighbours.densities if point.neighbours else {}
+    known = {mu: density for mu, density in nearby.items() if density.value is not None}
+    return dict(sorted((known | {ONSET: point.observables["density"]}).items()))
+
+
+def _strip_line(point: PointAnalysis) -> tuple[object, ...]:
+    model, density = point.model, point.observables["density"]
+    counts = point.steps, point.negative_weights, point.passages
+    exact, pull = f"{density.exact:.4f}", pull_text(density.pull)
+    return model.lattice, f"3^{len(model.subset.groups)}", *counts, density, exact, pull
+
+
+def _draw_strips(points: list[PointAnalysis], stem: Path) -> None:
+    with figure(stem, height=2.7) as canvas:
+        axes = canvas.subplots()
+        mus = np.linspace(_MUS[0] - 0.003, _MUS[-1] + 0.003, 401)
+        for index, point in enumerate(points):
+            _draw_exact(axes, point.model, mus, index)
+            style = series_style(index, markersize=2.8)
+            draw_estimates(axes, _curve(point), label=f"$N_t={point.model.lattice.nt}$", **style)
+        axes.set(xlabel=r"$\mu$", ylabel="quark density $n$", xlim=(mus[0], mus[-1]))
+        axes.legend(title="$N_x=2$, lines: exact", loc="upper left")

@@ -1,14 +1,41 @@
-"""What a part hands to the report, and the words and tables that all parts share."""
+"""What a section of the report reads and returns, and the words and tables that all share."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.point import PointAnalysis
+from hpcsubset.analysis.point import CONFIDENCE, PointAnalysis, analyze_point
+from hpcsubset.analysis.tables import floored
+from hpcsubset.reproduce.paper import Printed
+from hpcsubset.reproduce.tasks import run_file
+from hpcsubset.search.result import SearchResult
+from hpcsubset.storage.runs.run_file import read_run
 
 DataRow = dict[str, object]
 
 FAR = 4.0  # standard errors, from which on a result is named as a disagreement
+BOUND_NOTE = (
+    'An entry "1 (> x)" had no negative weight, and x is its binomial lower bound at '
+    f"{CONFIDENCE:.0%} confidence."
+)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the finished tasks found."""
+
+    output: Path
+    search_results: Mapping[str, SearchResult]
+
+    def points(self, name: str, mu: Sequence[float] | None = None) -> list[PointAnalysis]:
+        """Those of one run file, as `hpcsubset analyze --exact always` gives them."""
+        run = read_run(run_file(self.output, name))
+        return [analyze_point(point, exact="always", mu=mu) for point in run.points]
+
+    def searches(self, prefix: str) -> dict[str, SearchResult]:
+        return {name: each for name, each in self.search_results.items() if name.startswith(prefix)}
 
 
 @dataclass(frozen=True)
@@ -78,3 +105,47 @@ def density_columns(density: Estimate) -> DataRow:
 
 def warning_column(point: PointAnalysis) -> DataRow:
     return {"warnings": " | ".join(point.warnings)}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A measured reweighting factor, alone or beside the paper's.
+
+    Where no weight was negative, the error is the distance to the 68% binomial bound.
+    """
+
+    point: PointAnalysis
+    printed: Printed | None = None
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.point.observables["sign"]
+
+    @property
+    def both_positive(self) -> bool:
+        """Whether neither this run nor the paper met a negative weight."""
+        return self.point.sign_lower_bound is not None and self.printed == (1, 0)
+
+    @property
+    def pull(self) -> float | None:
+        """The difference from the paper, in combined standard errors."""
+        value, error = self.estimate.value, self.estimate.error
+        if self.printed is None or self.both_positive or value is None or not error:
+            return None
+        return (value - self.printed.value) / math.hypot(error, self.printed.error)
+
+    def __str__(self) -> str:
+        bound = self.point.sign_lower_bound
+        return str(self.estimate) if bound is None else f"1 (> {floored(bound)})"
+
+    def columns(self) -> DataRow:
+        row = point_columns(self.point) | {
+            "factor": self.estimate.value,
+            "factor_error": self.estimate.error,
+            "factor_lower_bound": self.point.sign_lower_bound,
+            "tau_int": self.estimate.tau_int,
+        }
+        if self.printed:
+            value, error = self.printed
+            row |= {"paper": value, "paper_error": error, "pull": self.pull}
+        return row

@@ -1,16 +1,23 @@
-"""Table I and the chart of its reweighting factors."""
+"""Table I and the figure of its reweighting factors."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.figures import COLOURS, PAGE_WIDTH, figure
+from hpcsubset.analysis.figures import (
+    COLOURS,
+    PAGE_WIDTH,
+    draw_estimates,
+    figure,
+    lattice_label,
+    series_style,
+)
 from hpcsubset.reproduce import paper
-from hpcsubset.reproduce.report.drawing import draw_estimates, lattice_label, series_style
-from hpcsubset.reproduce.report.factors import BOUND_NOTE, Factor
-from hpcsubset.reproduce.report.findings import Findings
 from hpcsubset.reproduce.report.section import (
+    BOUND_NOTE,
     FAR,
+    Factor,
+    Findings,
     Section,
     density_columns,
     image,
@@ -25,7 +32,7 @@ Entries = dict[tuple[str, str], Factor]  # by lattice and row
 _FIGURE = "reweighting-factors"
 
 
-def section(findings: Findings, figures: Path) -> Section:
+def table_section(findings: Findings, figures: Path) -> Section:
     names = {(row.subset, row.ensemble): name for name, row in paper.ROWS.items()}
     entries = {}
     for point in findings.points("table"):

@@ -10,27 +10,21 @@ from hpcsubset.analysis.tables import csv_text
 from hpcsubset.parallel.world import world
 from hpcsubset.reproduce import paper, plan
 from hpcsubset.reproduce.folder import REPORT, RESULTS, Logbook, writing
-from hpcsubset.reproduce.report import (
-    conjecture,
-    coupling,
-    density,
-    gauge_action,
-    positivity,
-    strips,
-    table,
-)
-from hpcsubset.reproduce.report.findings import Findings
-from hpcsubset.reproduce.report.section import Section, markdown_table
+from hpcsubset.reproduce.report.density import density_section, strips_section
+from hpcsubset.reproduce.report.gauge_action import coupling_section, gauge_action_section
+from hpcsubset.reproduce.report.searches import conjecture_section, positivity_section
+from hpcsubset.reproduce.report.section import Findings, Section, markdown_table
+from hpcsubset.reproduce.report.table import table_section
 from hpcsubset.search.result import SearchResult
 from hpcsubset.storage.atomic import write_atomically
 from hpcsubset.version import VERSION
 
 _SECTIONS = {
-    "table": (table.section,),
-    "density": (density.section,),
-    "gauge-action": (gauge_action.section,),
-    "positivity": (positivity.section,),
-    "beyond": (strips.section, coupling.section, conjecture.section),
+    "table": (table_section,),
+    "density": (density_section,),
+    "gauge-action": (gauge_action_section,),
+    "positivity": (positivity_section,),
+    "beyond": (strips_section, coupling_section, conjecture_section),
 }
 
 

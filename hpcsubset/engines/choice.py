@@ -2,8 +2,7 @@
 
 from hpcsubset.engines import dense
 from hpcsubset.engines.base import Engine
-from hpcsubset.engines.lu import LuEngine
-from hpcsubset.engines.rank6 import Rank6Engine
+from hpcsubset.engines.lu import LuEngine, Rank6Engine
 from hpcsubset.engines.strip import StripEngine
 from hpcsubset.engines.tree import TreeEngine
 from hpcsubset.errors import InputError

@@ -1,4 +1,4 @@
-"""The reference engine: a pivoted LU of each member."""
+"""The engines that visit the members one by one: `lu`, which is the reference, and `rank6`."""
 
 from typing import ClassVar
 
@@ -7,17 +7,18 @@ import numpy as np
 from hpcsubset.engines import dense
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.sums import Rows
-from hpcsubset.kernels.members import LuSum
+from hpcsubset.kernels.members import LuSum, Rank6Sum
 from hpcsubset.physics.gauge import plaquette_links
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
 
 _ITEM_COST = 2**22  # complex multiply-adds: a few milliseconds
+_UPDATES_PER_INVERSE = 27  # at least, or an item would be spent on its first member
 
 
 class LuEngine(Engine):
-    """Sums any subset of any model. A work item is a run of consecutive members."""
+    """A pivoted LU of each member. A work item is a run of consecutive members."""
 
     name = "lu"
     kernel: ClassVar[type[LuSum]] = LuSum
@@ -50,3 +51,14 @@ class LuEngine(Engine):
 
     def sum_items(self, first: int, stop: int) -> Rows:
         return self._sum.sum_items(first, stop)
+
+
+class Rank6Engine(LuEngine):
+    """Bloch and Bruckmann's Gray code with rank-6 updates. Each item starts with a new inverse."""
+
+    name = "rank6"
+    kernel = Rank6Sum
+
+    def cost(self, members: int) -> int:
+        halves, size = dense.shape(self.model)
+        return max(0, members - _UPDATES_PER_INVERSE) * halves * 6 * size**2

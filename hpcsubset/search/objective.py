@@ -10,8 +10,7 @@ import numpy as np
 from hpcsubset.engines.choice import ENGINES, make_engine
 from hpcsubset.engines.extended import GAIN, extended_sigma
 from hpcsubset.engines.strip import StripEngine
-from hpcsubset.engines.strip.engine import sums_of
-from hpcsubset.engines.strip.extended import extended_canonical
+from hpcsubset.engines.strip.engine import extended_canonical, sums_of
 from hpcsubset.engines.strip.gradient import canonical_gradient
 from hpcsubset.engines.strip.traces import fugacities
 from hpcsubset.engines.sums import Canonical, Sums

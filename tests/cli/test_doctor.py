@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from hpcsubset.cli.main import main
-from hpcsubset.engines.rank6 import Rank6Engine
+from hpcsubset.engines.lu import Rank6Engine
 from hpcsubset.parallel import launcher
 from hpcsubset.parallel.world import library
 from hpcsubset.storage.runs.run_file import read_run

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hpcsubset.engines.strip import StripEngine
-from hpcsubset.engines.strip.extended import extended_canonical
+from hpcsubset.engines.strip.engine import extended_canonical
 from hpcsubset.physics.su3 import cold_links, reunitarise
 
 from support import high_precision

@@ -1,6 +1,7 @@
 """Sectors of the transfer matrix whose products are formed together, and the kernel that does it.
 
 A product is held as tiles of COLUMNS columns, which the kernel takes through all slices in cache.
+The factors reach it as the streams that cython_kernels/strip/tiles.hpp describes.
 """
 
 import math
@@ -11,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsubset.engines.strip import fock, patterns
+from hpcsubset.engines.strip import fock
 from hpcsubset.engines.strip.fock import Integers, Operator
-from hpcsubset.engines.strip.patterns import Pattern, States
-from hpcsubset.engines.strip.tables import MINORS, Field, Numbers
+from hpcsubset.engines.strip.tables import MINORS, WIDTH, Field, Numbers
 
-__all__ = ["Bundle", "Product", "Sector", "Stages", "States", "Steps"]
+States = NDArray[np.bool_]
+Pattern = NDArray[np.int32]
 
 Stages = dict[str, list[Operator]]
 """The factors of a slice in the order of their action. Only the stage "hop" advances the time."""
@@ -36,6 +37,13 @@ class Sector(NamedTuple):
     starts: Integers
     ends: Integers
     counts: Integers
+
+
+class Restricted(NamedTuple):
+    """An operator whose states are numbered from 0 on each side."""
+
+    operator: Operator
+    shape: tuple[int, int]
 
 
 class Product(NamedTuple):
@@ -77,15 +85,13 @@ class Bundle:
         key = (stage, t % 2, transposed)
         if key not in self._patterns:
             by_factor = zip(*self.blocks(stage, t), strict=True)
-            factors = [patterns.for_product(blocks, transposed) for blocks in by_factor]
+            factors = [_for_product(blocks, transposed) for blocks in by_factor]
             self._patterns[key] = factors[::-1] if transposed else factors
         return [(pattern, t) for pattern in self._patterns[key]]
 
-    def blocks(self, stage: str, t: int) -> list[list[patterns.Block]]:
+    def blocks(self, stage: str, t: int) -> list[list[Restricted]]:
         """For each sector, the factors of one stage of slice t."""
-        return [
-            patterns.restricted(self.stages[stage], *_spaces(s, stage, t)) for s in self.sectors
-        ]
+        return [_restricted(self.stages[stage], *_spaces(s, stage, t)) for s in self.sectors]
 
     def stages_of(self, field: Field, t: int) -> list[str]:
         """The stages of slice t that are not 1."""
@@ -150,8 +156,8 @@ class Bundle:
             both = fock.paired(*self.stages[stage])
             trialities = fock.quarks(int(stage == "link1"))[both.source] % 3
             both = both._replace(entry=trialities * MINORS**2 + both.entry)
-            blocks = [patterns.restricted([both], *_spaces(s, stage, t))[0] for s in self.sectors]
-            self._pairs[key] = patterns.for_pair_sums(blocks, 3 * MINORS**2)
+            blocks = [_restricted([both], *_spaces(s, stage, t))[0] for s in self.sectors]
+            self._pairs[key] = _for_pair_sums(blocks, 3 * MINORS**2)
         bins = np.zeros((2, 3, MINORS, MINORS), np.complex128)
         parts = np.stack([factors.real, factors.imag], axis=1)
         import_module(f"hpcsubset.kernels.strip_{isa}").pair_sums(
@@ -164,3 +170,60 @@ def _spaces(sector: Sector, stage: str, t: int) -> tuple[States, States]:
     """The states before and after a stage of slice t."""
     after = sector.spaces[(t + 1) % 2]
     return sector.spaces[t % 2] if stage == "hop" else after, after
+
+
+def _restricted(factors: Sequence[Operator], before: States, after: States) -> list[Restricted]:
+    """Factors that act in turn, with only the states on some path from `before` to `after`."""
+    reached, space = [], before
+    for factor in factors:
+        reached.append(factor.where(np.flatnonzero(space[factor.source])))
+        space = _marked(reached[-1].target, before)
+    blocks = []
+    for number in reversed(range(len(factors))):
+        factor = reached[number].where(after[reached[number].target])
+        space = _marked(factor.source, before) if number else before
+        target, source = after.cumsum()[factor.target] - 1, space.cumsum()[factor.source] - 1
+        shape = (int(after.sum()), int(space.sum()))
+        blocks.append(Restricted(factor._replace(target=target, source=source), shape))
+        after = space
+    return blocks[::-1]
+
+
+def _for_product(blocks: Sequence[Restricted], transposed: bool) -> Pattern:
+    """One factor, with a block for each sector, for the kernel's `propagate`."""
+    streams = []
+    for (target, source, entry, sign), (height, width) in blocks:
+        if transposed:
+            target, source, height = source, target, width
+        streams.append(_stream(np.arange(height), target, source, entry + WIDTH * (sign < 0)))
+    return _with_offsets(streams)
+
+
+def _for_pair_sums(blocks: Sequence[Restricted], bins: int) -> Pattern:
+    """The same for `pair_sums`: an entry's bin, or `bins` further on if its sign is negative."""
+    streams = []
+    for (target, source, entry, sign), _ in blocks:
+        labels, rows = np.unique(entry + bins * (sign < 0), return_inverse=True)
+        streams.append(_stream(labels, rows, source, target))
+    return _with_offsets(streams)
+
+
+def _stream(labels: Integers, rows: Integers, firsts: Integers, seconds: Integers) -> Integers:
+    """The rows go in the order of their lengths, which lets the CPU predict where each ends."""
+    lengths = np.bincount(rows, minlength=len(labels))
+    order = np.argsort(lengths, kind="stable")
+    pairs = np.stack([firsts, seconds], axis=1)[np.lexsort((firsts, rows, lengths[rows]))]
+    heads = np.stack([labels[order], lengths[order]], axis=1)
+    body = np.insert(pairs, lengths[order].cumsum() - lengths[order], heads, axis=0)
+    return np.concatenate([[len(labels)], body.ravel()])
+
+
+def _with_offsets(streams: Sequence[Integers]) -> Pattern:
+    offsets = np.cumsum([len(streams), *map(len, streams[:-1])])
+    return np.concatenate([offsets, *streams]).astype(np.int32)
+
+
+def _marked(states: Integers, like: States) -> States:
+    marks = np.zeros_like(like)
+    marks[states] = True
+    return marks

@@ -28,6 +28,7 @@ from hpcsubset.physics.su3 import CENTRE, Links, hot_links
 from hpcsubset.runs.driver import run_job
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.storage.runs import drivers
+from hpcsubset.storage.runs.description import Point
 from hpcsubset.storage.runs.run_file import read_run
 from hpcsubset.version import VERSION
 
@@ -159,10 +160,11 @@ def _test_short_run() -> str:
     """In the current folder, which is where the ranks of a job have to share a file."""
     folder = world().on_root(_scratch_folder)
     try:
-        chains = min(world().size, 2)
-        whole = RunSettings(folder / "whole.h5", (_MASSLESS,), _STEPS, chains, seed=1)
+        point = Point(_MASSLESS, _STEPS, chains=min(world().size, 2))
+        whole = RunSettings(folder / "whole.h5", (point,), seed=1)
         parts = replace(whole, output=folder / "parts.h5", resume=True)
-        for settings in (whole, replace(parts, steps=_STEPS // 2), parts):
+        half = replace(parts, points=(replace(point, steps=_STEPS // 2),))
+        for settings in (whole, half, parts):
             run_job(settings)
         world().on_root(lambda: _compare(whole.output, parts.output))
     finally:

@@ -27,9 +27,10 @@ LAYERS = [
         "exact",
         "engines",
         "sampling",
+        "inputs",
         "parallel",
     ),
-    *("storage", "analysis", "inputs", "runs", "api", "search", "doctor", "bench", "reproduce"),
+    *("storage", "analysis", "runs", "api", "search", "doctor", "bench", "reproduce"),
     "cli",
 ]
 SOLE_USERS = {"mpi4py": "parallel", "h5py": "storage", "pyerrors": "analysis"}

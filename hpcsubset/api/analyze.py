@@ -9,10 +9,9 @@ from pathlib import Path
 from hpcsubset.analysis import export
 from hpcsubset.analysis.observables import Distribution, distribution, merge
 from hpcsubset.analysis.point import PointAnalysis, analyze_point
-from hpcsubset.errors import InputError
+from hpcsubset.errors import InputError, writing
 from hpcsubset.exact.solver import EFFORTS
 from hpcsubset.inputs import values
-from hpcsubset.inputs.paths import writable_folder, writing
 from hpcsubset.physics.model import MAX_MU
 from hpcsubset.storage.runs.run_file import RunRecord, read_run
 
@@ -38,7 +37,7 @@ def analyze(
     paths = [values.path("a run file", name) for name in names]
     effort = values.word("exact", exact, EFFORTS)
     wanted = None if mu is None else _neighbouring_mu(mu)
-    folder = None if plot is None else writable_folder("plot", plot)
+    folder = None if plot is None else values.writable_folder("plot", plot)
     target = None if pyerrors is None else _pyerrors_file(pyerrors)
 
     runs = [(path, read_run(path)) for path in paths]
@@ -83,5 +82,5 @@ def _pyerrors_file(typed: object) -> Path:
     path = values.path("pyerrors", typed)
     if not path.name.endswith(export.SUFFIXES) or os.path.isdir(path):  # noqa: PTH112
         raise InputError(f"pyerrors names the file to write, such as results.json.gz, not {path}")
-    writable_folder("pyerrors", path.parent)
+    values.writable_folder("pyerrors", path.parent)
     return path

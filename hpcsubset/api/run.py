@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
-from hpcsubset.inputs.keys import KEYS, read_with_file
+from hpcsubset.inputs.options import keys_of, read_keys, read_with_file
 from hpcsubset.parallel import threads
 from hpcsubset.parallel.world import checked_world, world
 from hpcsubset.runs.driver import Outcome, run_job
-from hpcsubset.runs.request import make_settings
-from hpcsubset.runs.settings import RunSettings
+from hpcsubset.runs.settings import RunSettings, make_settings
 
 FileName = str | PathLike[str]
 Extents = str | Sequence[int]
@@ -63,10 +62,10 @@ def run(
     `wall_time` ends it early, with a checkpoint and with `finished` false. Bad input raises
     InputError before any file changes.
     """
-    keywords = {name: value for name, value in locals().items() if name in KEYS}
+    keywords = [(name, value) for name, value in locals().items() if name in keys_of("run")]
 
     def read() -> RunSettings:
-        given = read_with_file(input_file, keywords)
+        given = read_with_file(input_file, read_keys("run", keywords))
         if given.get("dry_run"):
             raise InputError(f"{input_file} asks for a dry run: use the command `hpcsubset run`")
         return make_settings(given)

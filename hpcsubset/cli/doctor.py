@@ -1,27 +1,21 @@
 """Check the installation, and say how to fix it. Start it as you would start a job."""
 
-from argparse import ArgumentParser, Namespace
-
-from hpcsubset.cli.flags import add_json_flag
 from hpcsubset.cli.output import FAILURE, print_json
 from hpcsubset.doctor import diagnose
+from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.world import abort_on_error, world
 
 
-def add_arguments(parser: ArgumentParser) -> None:
-    add_json_flag(parser)
-
-
-def execute(arguments: Namespace) -> int:
+def execute(given: Given) -> int:
     findings = []
     with abort_on_error():
         for finding in diagnose():
             findings.append(finding)
-            if not arguments.json:
+            if not given.get("json"):
                 fix = f"\n{'':<17}{finding.status}: {finding.fix}" if finding.fix else ""
                 print(f"{finding.check:<17}{finding.found}{fix}", flush=True)
     healthy = all(finding.status != "problem" for finding in findings)
-    if arguments.json:
+    if given.get("json"):
         checks = [
             {"check": each.check, "found": each.found, "status": each.status, "mend": each.fix}
             for each in findings

@@ -3,38 +3,29 @@
 A list or a range of mu, such as 0:0.6:0.05, costs no more than one value.
 """
 
-from argparse import ArgumentParser, Namespace
 from dataclasses import asdict, replace
 
-from hpcsubset.cli.flags import add_json_flag, add_physics_flags, model_from
 from hpcsubset.cli.output import note, print_json, table
 from hpcsubset.exact.solver import OBSERVABLES, QUICK_COST, ExactResult, objection, solve
-from hpcsubset.inputs import values
+from hpcsubset.inputs.model_input import model_of
+from hpcsubset.inputs.options import Given
 from hpcsubset.physics.model import Model
 
 
-def add_arguments(parser: ArgumentParser) -> None:
-    add_physics_flags(parser)
-    parser.add_argument(
-        "--canonical", action="store_true", help="also print the canonical partition functions"
-    )
-    add_json_flag(parser)
-
-
-def execute(arguments: Namespace) -> int:
-    typed = "0" if arguments.mu is None else arguments.mu
-    model = model_from(Namespace(**vars(arguments) | {"mu": None}))
-    models = [replace(model, mu=mu) for mu in values.scan("mu", typed)]
+def execute(given: Given) -> int:
+    mu, canonical = given.get("mu", 0.0), given.get("canonical", False)
+    is_scan = isinstance(mu, tuple)
+    models = [model_of(given | {"mu": each}) for each in (mu if is_scan else [mu])]
+    model = replace(models[0], mu=0.0)
     if objection(model, QUICK_COST) and not objection(model):
         note(f"solving {model.lattice}, which can take a few minutes")
     solution = solve(model)
     results = {each: solution.at(each.mu.real) for each in models}
-    if arguments.json:
-        entries = [_entry(each, result, arguments.canonical) for each, result in results.items()]
-        is_scan = any(mark in typed for mark in ",:[")  # so a script's range of one is a list too
+    if given.get("json"):
+        entries = [_entry(each, result, canonical) for each, result in results.items()]
         print_json(entries if is_scan else entries[0])
     else:
-        _print_tables(results, arguments.canonical)
+        _print_tables(results, canonical)
     return 0
 
 

@@ -5,14 +5,12 @@ import os
 import signal
 import sys
 import time
-from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from hpcsubset.cli.output import BAD_INPUT, FAILURE, is_first_rank, note
-from hpcsubset.cli.parser import Parser
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.parallel import launcher, signals, threads
@@ -24,7 +22,7 @@ _SECONDS_TO_SPEAK = 1.0
 
 
 class Command(NamedTuple):
-    """Its module, cli/<name>.py, has `add_arguments(parser)` and `execute(arguments) -> int`."""
+    """cli/<name>.py has its `execute(given) -> int`, and inputs/options.py has its options."""
 
     summary: str
     # together: on all ranks of one MPI job. first: on rank 0 alone, without MPI.
@@ -96,13 +94,13 @@ def _run_command(name: str, words: Sequence[str]) -> int:
         threads.default_to_one()
     _require_kernels()
     module = importlib.import_module(f"hpcsubset.cli.{name}")
-    parser = Parser(f"hpcsubset {name}", module.__doc__)
-    module.add_arguments(parser)
+    from hpcsubset.cli.parser import Parser  # it loads numpy
+
     try:
-        arguments = parser.read(words)
+        arguments = Parser(name, module.__doc__).read(words)
     except SystemExit:  # argparse has printed the help
         return 0
-    execute: Callable[[Namespace], int] = module.execute
+    execute: Callable[[dict[str, object]], int] = module.execute
     if ranks == "unchecked":
         launcher.refuse_fatal_start()
     if ranks != "together":

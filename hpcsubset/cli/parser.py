@@ -1,12 +1,13 @@
-"""An argument parser that forgives spelling, and whose errors are one line."""
+"""A command line, read by the table of options. It forgives spelling, and errors are one line."""
 
 import argparse
 import re
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
+from hpcsubset.inputs.options import Given, Option, groups_of
 
 _NEGATIVE = re.compile(r"-([\d.]|inf|nan)", re.IGNORECASE)
 _NUMBER = re.compile(r"-?[\d.]*\d")
@@ -14,15 +15,42 @@ _TIMES = ("x", "X", "\N{MULTIPLICATION SIGN}")
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, prog: str, description: str | None) -> None:
+    def __init__(self, command: str, description: str | None) -> None:
         # An abbreviation in a user's script would break when a later release adds a flag.
-        super().__init__(prog, description=description, allow_abbrev=False)
+        super().__init__(f"hpcsubset {command}", description=description, allow_abbrev=False)
+        self._options: list[Option] = []
+        for heading, options in groups_of(command).items():
+            group = self.add_argument_group(heading)
+            for option in options:
+                name = option.name if option.words else f"--{option.name.replace('_', '-')}"
+                group.add_argument(name, help=option.meaning, **self._how_to_take(option))
+                self._options.append(option)
+        forms = {1: "{} ", "?": "[{}] ", "+": "{} ... ", None: ""}
+        files = (forms[option.words].format(option.shown) for option in self._options)
+        self.usage = f"%(prog)s {''.join(files)}[flags]"
+
+    def _how_to_take(self, option: Option) -> dict[str, Any]:
+        if option.read is values.switch:
+            if any(each.name == "input_file" for each in self._options):  # which --no-... overrides
+                return {"action": argparse.BooleanOptionalAction}
+            return {"action": "store_true", "default": None}
+        action = "append" if option.read is values.words else "store"
+        nargs = None if option.words == 1 else option.words
+        return {"action": action, "metavar": option.shown, "nargs": nargs}
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
-    def read(self, words: Sequence[str]) -> argparse.Namespace:
-        """Parse `words`, with flags and file names in any order."""
+    def read(self, words: Sequence[str]) -> Given:
+        """The options that `words` give, with flags and file names in any order."""
+        typed = vars(self._parse(words))
+        return {
+            option.name: option.read(option.name, typed[option.name])
+            for option in self._options
+            if typed[option.name] is not None
+        }
+
+    def _parse(self, words: Sequence[str]) -> argparse.Namespace:
         tidy: list[str] = []
         for place, word in enumerate(words):
             if word == "--":

@@ -3,85 +3,42 @@
 The same command continues a folder that was stopped, or adds further parts to it.
 """
 
-import re
 import textwrap
-from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from hpcsubset.cli.flags import add_json_flag, typed
 from hpcsubset.cli.output import STOPPED, note, print_json, span, table
 from hpcsubset.cli.progress import Show, progress_meter
-from hpcsubset.errors import InputError
-from hpcsubset.inputs import keys, values
+from hpcsubset.inputs import values
+from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.stop import Stop, stopping
 from hpcsubset.parallel.world import world
 from hpcsubset.reproduce import folder, plan
 from hpcsubset.reproduce.job import Cost, forecast, reproduce
-from hpcsubset.reproduce.settings import Settings
-from hpcsubset.reproduce.tasks import Task
+from hpcsubset.reproduce.tasks import Settings, Task
 
 
-def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--output",
-        type=typed(values.path, "output"),
-        default=Path("reproduction"),
-        help="the folder (default: reproduction)",
-    )
-    parser.add_argument(
-        "--preset",
-        type=typed(lambda name, text: values.word(name, text, plan.PRESETS), "preset"),
-        help="quick (a test of under a minute), default (under 20 minutes on two cores) or paper "
-        "(its statistics; hours)",
-    )
-    parser.add_argument(
-        "--part",
-        type=typed(_parts, "part"),
-        action="extend",
-        help=f"one or more of {', '.join(plan.PARTS)}, or their numbers (default: all)",
-    )
-    parser.add_argument(
-        "--seed",
-        type=typed(values.whole, "seed"),
-        help=f"of the random numbers (default {folder.DEFAULT_SEED})",
-    )
-    for name in ("wall_time", "checkpoint_every", "isa"):
-        key = keys.KEYS[name]
-        parser.add_argument(
-            f"--{name.replace('_', '-')}", type=typed(key.read, name), help=key.meaning
-        )
-    parser.set_defaults(checkpoint_every=Settings.checkpoint_every)
-    parser.add_argument("--resume", action="store_true", help="is implied, and may be left out")
-    parser.add_argument("--dry-run", action="store_true", help="print the cost, and write nothing")
-    add_json_flag(parser)
-
-
-def execute(arguments: Namespace) -> int:
-    output: Path = arguments.output
-    logbook = world().on_root(lambda: folder.settle(output, arguments.preset, arguments.seed))
-    settings = Settings(
-        output, logbook.preset, logbook.seed, arguments.checkpoint_every, arguments.isa
-    )
-    parts = [part for part in plan.PARTS if part in (arguments.part or plan.PARTS)]
-    with stopping(arguments.wall_time) as stop:
-        if arguments.dry_run:
-            return _print_cost(forecast(settings, logbook, parts, stop), as_json=arguments.json)
+def execute(given: Given) -> int:
+    output, parts = given.get("output", Path("reproduction")), _parts(given.get("part", ["all"]))
+    preset = values.word("preset", given["preset"], plan.PRESETS) if "preset" in given else None
+    logbook = world().on_root(lambda: folder.settle(output, preset, given.get("seed")))
+    job = {name: given[name] for name in ("checkpoint_every", "isa") if name in given}
+    settings, as_json = Settings(output, logbook.preset, logbook.seed, **job), "json" in given
+    with stopping(given.get("wall_time")) as stop:
+        if given.get("dry_run"):
+            return _print_cost(forecast(settings, logbook, parts, stop), as_json=as_json)
         if settings.preset == "paper":
             note("timing a few steps of every point, to tell the cost")
             if costs := forecast(settings, logbook, parts, stop):
                 note(f"the work that is left:\n{_cost_table(costs)}")
-        return _reproduce(settings, parts, stop, as_json=arguments.json)
+        return _reproduce(settings, parts, stop, as_json=as_json)
 
 
-def _parts(name: str, text: object) -> list[str]:
-    numbered = {str(number): part for number, part in enumerate(plan.PARTS, 1)}
-    words = [word for word in re.split(r"\s*,\s*", values.text(text)) if word]
-    if not words:
-        raise InputError(f"{name} is empty: use one of {', '.join(plan.PARTS)}")
-    parts = [numbered.get(word) or values.word(name, word, [*plan.PARTS, "all"]) for word in words]
-    return list(plan.PARTS) if "all" in parts else parts
+def _parts(words: list[str]) -> list[str]:
+    known = {str(number): part for number, part in enumerate(plan.PARTS, 1)}
+    named = {known.get(word) or values.word("part", word, [*plan.PARTS, "all"]) for word in words}
+    return [part for part in plan.PARTS if named & {part, "all"}]
 
 
 def _reproduce(settings: Settings, parts: Sequence[str], stop: Stop, *, as_json: bool) -> int:

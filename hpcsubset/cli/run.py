@@ -5,64 +5,152 @@ for mu, mass or beta, or a list of lattices, makes a scan.
 """
 
 import os
+import shlex
 import signal
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
-from collections.abc import Mapping
-from typing import Any
+import sys
 
-from hpcsubset.cli import run_reports
-from hpcsubset.cli.output import STOPPED, note
+from hpcsubset.analysis import tables
+from hpcsubset.analysis.point import PointAnalysis, analyze_point
+from hpcsubset.cli.output import STOPPED, note, print_json, span, table
 from hpcsubset.cli.progress import progress_meter
-from hpcsubset.inputs import keys, values
+from hpcsubset.inputs.options import Given, read_with_file
 from hpcsubset.parallel import signals
 from hpcsubset.parallel.world import world
-from hpcsubset.runs.driver import run_job
-from hpcsubset.runs.dry_run import dry_run
-from hpcsubset.runs.request import make_settings, scan_size
+from hpcsubset.physics.model import Model
+from hpcsubset.runs.driver import Outcome, run_job
+from hpcsubset.runs.dry_run import Forecast, dry_run
+from hpcsubset.runs.settings import SCANNED, RunSettings, make_settings, scan_size
+from hpcsubset.storage.runs.run_file import read_run
 
-_GROUPS = {
-    "physics": keys.PHYSICS,
-    "engine": keys.ENGINE,
-    "sampling": keys.SAMPLING,
-    "job": keys.JOB,
-}
-
-
-def add_arguments(parser: ArgumentParser) -> None:
-    parser.usage = "%(prog)s [INPUT.toml] [flags]"
-    parser.add_argument("input", nargs="?", metavar="INPUT.toml", help="a file of the keys below")
-    for title, table in _GROUPS.items():
-        group = parser.add_argument_group(title)
-        for name, key in table.items():
-            action = BooleanOptionalAction if key.read is values.switch else "store"
-            group.add_argument(f"--{name.replace('_', '-')}", action=action, help=key.meaning)
+# Past these, one rank would keep all the others waiting for the analysis.
+_MOST_STEPS_ANALYSED = 10**6
+_MOST_POINTS_ANALYSED = 50
+_MOST_GROUPS_IN_DIGITS = 19
+_MOST_GROUPS_IN_JSON = 39  # 3^39 fits a 64-bit integer
 
 
-def execute(arguments: Namespace) -> int:
-    flags = {name: getattr(arguments, name) for name in keys.KEYS}
-    given = world().on_root(lambda: keys.read_with_file(arguments.input, flags))
+def execute(flags: Given) -> int:
+    given = world().on_root(lambda: read_with_file(flags.get("input_file"), flags))
     settings = world().on_root(lambda: make_settings(given))
     as_json, quiet = given.get("json", False), given.get("quiet", False)
     if given.get("dry_run"):
         for number in signals.STOP_SIGNALS:  # there is nothing to save first
             signal.signal(number, signal.SIG_DFL)
-        run_reports.print_forecast(dry_run(settings), as_json=as_json)
+        _print_forecast(dry_run(settings), as_json=as_json)
         return 0
     _note_short_array(given)
     with progress_meter(quiet=quiet) as show:
         outcome = run_job(settings, show, note=note)
     if not outcome.finished:
-        run_reports.note_stop(settings, outcome)
+        _note_stop(settings, outcome)
     if as_json or not quiet:
         # The others wait here, since srun kills rank 0 as soon as one of them has exited 75.
-        world().on_root(lambda: run_reports.print_summary(settings, outcome, as_json=as_json))
+        world().on_root(lambda: _print_summary(settings, outcome, as_json=as_json))
     return 0 if outcome.finished else STOPPED
 
 
-def _note_short_array(given: Mapping[str, Any]) -> None:
+def _note_short_array(given: Given) -> None:
     last_task, last_point = os.environ.get("SLURM_ARRAY_TASK_MAX", ""), scan_size(given) - 1
     if "point" in given and last_task.isdecimal() and int(last_task) < last_point:
         note(
             f"this job array ends at point {last_task} of the scan: "
             f"the rest needs sbatch --array={int(last_task) + 1}-{last_point}"
         )
+
+
+def _print_forecast(forecast: Forecast, *, as_json: bool) -> None:
+    if as_json:
+        print_json(_forecast_data(forecast))
+        return
+    rows: list[list[object]] = [
+        ["point", *SCANNED, "members", "engine", "steps left", "per step", "in all"]
+    ]
+    for number, point in enumerate(forecast.points):
+        rows.append(
+            [
+                number,
+                *(getattr(point.model, name) for name in SCANNED),
+                _members(point.model),
+                point.engine,
+                point.steps,
+                span(point.step_seconds),
+                span(point.core_seconds),
+            ]
+        )
+    print(table(rows))
+    print("\nTimes are measured here, for one core. Steps count every chain, and the warm-up.")
+    totals = [
+        ["Total:", f"{span(forecast.core_seconds)} of one core"],
+        ["As launched:", f"{span(forecast.launched_seconds)} on {_ranks(forecast.launched_ranks)}"],
+        ["Sensible:", f"{span(forecast.seconds)} on {_ranks(forecast.ranks)}"],
+    ]
+    print(table(totals))
+
+
+def _note_stop(settings: RunSettings, outcome: Outcome) -> None:
+    note(
+        f"stopped by {outcome.reason} at {outcome.steps_done} of {outcome.steps} measured steps; "
+        f"to continue: hpcsubset run --output {shlex.quote(str(settings.output))} --resume"
+    )
+
+
+def _print_summary(settings: RunSettings, outcome: Outcome, *, as_json: bool) -> None:
+    """On rank 0. A job that was told to stop has no time for an analysis."""
+    small = outcome.steps <= _MOST_STEPS_ANALYSED and len(settings.points) <= _MOST_POINTS_ANALYSED
+    points: list[PointAnalysis] = []
+    if outcome.finished and small:
+        points = [analyze_point(point) for point in read_run(settings.output).points]
+    if as_json:
+        print_json(
+            {
+                "output": str(settings.output),
+                "finished": outcome.finished,
+                "seed": outcome.seed,
+                "steps": outcome.steps_done,
+                "ranks": world().size,
+                "seconds": outcome.seconds,
+                "points": [point.summary() for point in points] or None,
+            }
+        )
+    elif outcome.finished:
+        name = shlex.quote(str(settings.output))
+        print(tables.table(points) if points else f"For the results: hpcsubset analyze {name}")
+        print(
+            f"\nFinished {name}: {outcome.steps_done} steps, seed {outcome.seed}. "
+            f"This job took {span(outcome.seconds)} on {_ranks(world().size)}."
+        )
+    sys.stdout.flush()
+
+
+def _forecast_data(forecast: Forecast) -> dict[str, object]:
+    points = [
+        {
+            "parameters": point.model.parameters(),
+            "members": point.members
+            if len(point.model.subset.groups) <= _MOST_GROUPS_IN_JSON
+            else None,
+            "engine": point.engine,
+            "steps": point.steps,
+            "step_seconds": point.step_seconds,
+        }
+        for point in forecast.points
+    ]
+    return {
+        "points": points,
+        "core_seconds": forecast.core_seconds,
+        "ranks": forecast.ranks,
+        "seconds": forecast.seconds,
+    }
+
+
+def _members(model: Model) -> str:
+    power = f"3^{len(model.subset.groups)}"
+    return (
+        f"{power} = {model.subset.members}"
+        if len(model.subset.groups) <= _MOST_GROUPS_IN_DIGITS
+        else power
+    )
+
+
+def _ranks(count: int) -> str:
+    return f"{count} rank{'s' * (count != 1)}"

@@ -6,68 +6,26 @@ no negative weight proves nothing.
 """
 
 import secrets
-from argparse import ArgumentParser, Namespace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
-from hpcsubset.cli import flags
 from hpcsubset.cli.output import STOPPED, note, print_json, table
 from hpcsubset.cli.progress import progress_meter
-from hpcsubset.inputs import values
-from hpcsubset.inputs.keys import KEYS
+from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.world import world
 from hpcsubset.search.folder import stored_settings
 from hpcsubset.search.job import run_search
 from hpcsubset.search.result import SearchResult
-from hpcsubset.search.settings import COUNTS, SearchSettings
+from hpcsubset.search.settings import SearchSettings
 
 _ROWS = 12
-_COUNT_MEANINGS = {
-    "fields": "random fields to draw",
-    "starts": "minimisations, from the first random fields",
-    "evaluations": "of the ratio and its gradient, at most, in each",
-}
 _DENOMINATORS = {"abs_mean": "abs_mean", "canonical": "(sum of |canonical terms|)"}
 
 
-def add_arguments(parser: ArgumentParser) -> None:
-    flags.add_physics_flags(parser)
-    (mu,) = (action for action in parser._actions if action.dest == "mu")
-    mu.help = "hold the quark chemical potential at this value (default: minimise over it)"
-    flags.add_engine_flags(parser)
-    group = parser.add_argument_group("search")
-    for name, (least, most) in COUNTS.items():
-        group.add_argument(
-            f"--{name}",
-            type=flags.typed(partial(values.whole, least=least, most=most), name),
-            help=f"{_COUNT_MEANINGS[name]} (default {getattr(SearchSettings, name)})",
-        )
-    for name in ("seed", "checkpoint_every", "wall_time"):
-        key = KEYS[name]
-        group.add_argument(
-            f"--{name.replace('_', '-')}", type=flags.typed(key.read, name), help=key.meaning
-        )
-    group.add_argument(
-        "--output",
-        type=flags.typed(values.path, "output"),
-        default=Path("search"),
-        help="the folder for the checkpoint and the worst field (default search)",
-    )
-    group.add_argument(
-        "--resume",
-        action="store_true",
-        help="continue or extend the search in that folder if there is one, and start it otherwise",
-    )
-    group.add_argument("--quiet", action="store_true", help="print no progress")
-    flags.add_json_flag(parser)
-
-
-def execute(arguments: Namespace) -> int:
-    settings = world().on_root(lambda: _settings(arguments))
-    with progress_meter("evaluation", quiet=arguments.quiet) as show:
+def execute(given: Given) -> int:
+    settings = world().on_root(lambda: _settings(given))
+    with progress_meter("evaluation", quiet="quiet" in given) as show:
         result = run_search(settings, show)
-    if arguments.json:
+    if given.get("json"):
         print_json(result.summary())
     elif result.ledger.worst():
         print(_report(result))
@@ -76,19 +34,14 @@ def execute(arguments: Namespace) -> int:
     return 0 if result.finished else STOPPED
 
 
-def _settings(arguments: Namespace) -> SearchSettings:
+def _settings(given: Given) -> SearchSettings:
     """The flags, over the parameters of the search that is resumed."""
-    stored = stored_settings(arguments.output) if arguments.resume else None
-    given = stored.parameters() if stored else {"seed": secrets.randbits(32)}
-    typed = {name: value for name, value in vars(arguments).items() if value is not None}
-    if stored and arguments.engine == "auto":
-        del typed["engine"]
-    merged = Namespace(**vars(arguments) | given | typed)
-    own = ("seed", *COUNTS, "engine", "isa", "resume", "checkpoint_every", "wall_time")
-    chosen: dict[str, Any] = {n: v for n in own if (v := getattr(merged, n)) is not None}
-    return SearchSettings(
-        flags.model_from(merged), arguments.output, fixed_mu=merged.mu is not None, **chosen
-    )
+    output = given.get("output", Path("search"))
+    stored = stored_settings(output) if given.get("resume") else None
+    parameters = stored.parameters() if stored else {"seed": secrets.randbits(32)}
+    if given.get("engine") == "auto":
+        del given["engine"]
+    return SearchSettings.from_parameters(parameters | given, output)
 
 
 def _report(result: SearchResult) -> str:

@@ -4,15 +4,13 @@ A run file also gives the defaults of the physics flags.
 """
 
 import math
-from argparse import ArgumentParser, Namespace
 from fractions import Fraction
 
 from hpcsubset.api.weight import CanonicalWeight, Weight, weigh
-from hpcsubset.cli import flags
 from hpcsubset.cli.output import note, print_json, span, table
 from hpcsubset.cli.progress import progress_meter
-from hpcsubset.inputs import values
-from hpcsubset.inputs.model_input import read_lattice, read_model
+from hpcsubset.inputs.model_input import model_of
+from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.world import world
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, lattice_of
@@ -25,57 +23,38 @@ _CANONICAL = {
     "canonical_phase": "phase",
     "canonical_log_bound": "log_bound",
 }
-_PLACES_IN_A_RUN = {
-    "point": "the point of a scan, counted from 0",
-    "chain": "the chain, counted from 0 (default 0)",
-    "step": "a step whose links --save-links-every kept (default: the latest links)",
-}
 
 
-def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("links", metavar="LINKS", type=flags.typed(values.path, "LINKS"))
-    flags.add_physics_flags(parser)
-    flags.add_engine_flags(parser)
-    parser.add_argument("--derivatives", action="store_true", help="add those in mu and the mass")
-    parser.add_argument("--canonical", action="store_true", help="add the canonical weights")
-    flags.add_json_flag(parser)
-    group = parser.add_argument_group("which field of a run file")
-    for name, meaning in _PLACES_IN_A_RUN.items():
-        group.add_argument(f"--{name}", type=flags.typed(values.whole, name), help=meaning)
-
-
-def execute(arguments: Namespace) -> int:
-    model, links, notes = world().on_root(lambda: _read(arguments))
+def execute(given: Given) -> int:
+    model, links, notes = world().on_root(lambda: _read(given))
+    derivatives = "derivatives" in given
     with progress_meter("member") as show:
         result = weigh(
             world(),
             model,
             links,
-            arguments.engine,
-            arguments.isa,
-            derivatives=arguments.derivatives,
-            canonical=arguments.canonical,
+            given.get("engine", "auto"),
+            given.get("isa"),
+            derivatives=derivatives,
+            canonical="canonical" in given,
             progress=show,
         )
     for text in notes:  # not earlier, so that a refusal stays one line
         note(text)
     if result.relative_error >= 1:
         note("sigma is no larger than its rounding error, so it may be zero")
-    if arguments.json:
-        print_json(_as_json(model, result, arguments.derivatives))
+    if given.get("json"):
+        print_json(_as_json(model, result, derivatives))
     else:
-        print(_as_text(model, result, arguments.derivatives))
+        print(_as_text(model, result, derivatives))
     return 0
 
 
-def _read(arguments: Namespace) -> tuple[Model, Links, tuple[str, ...]]:
-    given = flags.physics_given(arguments)
-    lattice = read_lattice(given["lattice"]) if "lattice" in given else None
-    place = {"point": arguments.point, "chain": arguments.chain or 0, "step": arguments.step}
-    file = read_links(arguments.links, lattice, **place)
-    defaults = {} if file.model is None else vars(file.model)
-    model = read_model(**{**defaults, **given, "lattice": lattice_of(file.links)})
-    return model, file.links, file.notes
+def _read(given: Given) -> tuple[Model, Links, tuple[str, ...]]:
+    place = {name: given[name] for name in ("point", "chain", "step") if name in given}
+    file = read_links(given["links"], given.get("lattice"), **place)
+    stored = file.model.parameters() if file.model else {}
+    return model_of(stored | given | {"lattice": lattice_of(file.links)}), file.links, file.notes
 
 
 def _as_json(model: Model, result: Weight, derivatives: bool) -> dict[str, object]:

@@ -1,11 +1,15 @@
-"""Lattices and parameter points, from values as people type them."""
+"""Lattices and parameter points, from values as people type them or files store them."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import BOUNDARIES, MAX_FLAVOURS, Model
+
+PHYSICS = ("lattice", "mu", "mass", "beta", "flavours", "boundary", "subset")
 
 _BRACKETED = r"[\[(][^][()]*[])]"
 
@@ -30,6 +34,16 @@ def read_model(
         boundary=values.word("boundary", boundary, BOUNDARIES),
         subset=values.text(subset),
     )
+
+
+def model_of(parameters: Mapping[str, Any]) -> Model:
+    """The model among `parameters`, which are given options or a stored `Model.parameters()`."""
+    physics = {name: parameters[name] for name in PHYSICS if parameters.get(name) is not None}
+    if "lattice" not in physics:
+        raise InputError("no lattice was given: add one, such as --lattice 4x4")
+    if isinstance(mu := physics.get("mu"), list) and len(mu) == 2:
+        physics["mu"] = complex(*(values.real("mu", part) for part in mu))
+    return read_model(**physics)
 
 
 def read_lattice(value: object) -> Lattice:

@@ -41,8 +41,9 @@ _AMOUNT = r"(\d+\.?\d*|\.\d+)\s*([a-z]+)\s*"
 
 
 def text(value: object) -> str:
-    """`value` in lower case, without typographic forms and the spaces or quotes around it."""
-    return unicodedata.normalize("NFKC", str(value)).translate(_DASHES).strip(" \t\r\n'\"").lower()
+    """`value` on one line and in lower case, without typographic forms or quotes around it."""
+    plain = unicodedata.normalize("NFKC", str(value)).translate(_DASHES)
+    return " ".join(plain.split()).strip(" '\"").lower()
 
 
 def spelling(name: str) -> str:
@@ -162,6 +163,14 @@ def word(name: str, value: object, known: Iterable[str]) -> str:
         raise InputError(f"unknown {name} {str(value)!r}: use one of {choices}") from None
 
 
+def words(name: str, value: object) -> list[str]:
+    """One or more, joined by commas or in a list."""
+    typed = ",".join(map(text, value if is_list(value) else [value]))
+    if not (found := [text(each) for each in typed.split(",") if text(each)]):
+        raise InputError(f"{name} is empty: name at least one")
+    return found
+
+
 def switch(name: str, value: object) -> bool:
     typed = text(value)
     if typed not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
@@ -175,6 +184,17 @@ def path(name: str, value: object) -> Path:
     if not typed.isprintable():
         raise InputError(f"{name} {typed!r} holds a control character: write / between folders")
     return Path(os.path.expanduser(typed))  # noqa: PTH111 (pathlib's raises on an unknown user)
+
+
+def writable_folder(name: str, value: object) -> Path:
+    """A folder that can be written in, or made. Makes nothing."""
+    folder = path(name, value)
+    nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
+    if not nearest.is_dir():
+        raise InputError(f"{name} needs a folder, but {nearest} is a file: choose another name")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{name} cannot write in {nearest}: choose another folder")
+    return folder
 
 
 def _range(name: str, typed: str) -> list[float]:
@@ -192,5 +212,5 @@ def _range(name: str, typed: str) -> list[float]:
 
 def _refuse_decimal_comma(name: str, typed: str, alternative: str) -> None:
     if pair := re.fullmatch(r"([-+]?\d+)\s*,\s*(\d+)", typed):
-        mend = ("write {0}.{1}" + alternative).format(*pair.groups())
-        raise InputError(f"{name} {typed} could be a decimal comma or a list: {mend}")
+        fix = ("write {0}.{1}" + alternative).format(*pair.groups())
+        raise InputError(f"{name} {typed} could be a decimal comma or a list: {fix}")

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Self
 
 from hpcsubset.errors import InputError
+from hpcsubset.inputs.options import check_resume
 from hpcsubset.parallel.world import SharedError
 from hpcsubset.reproduce.plan import PRESETS
-from hpcsubset.reproduce.settings import Settings
-from hpcsubset.reproduce.tasks import RUNS
+from hpcsubset.reproduce.tasks import RUNS, Settings
 from hpcsubset.storage.atomic import write_atomically
 
 LOGBOOK = "reproduce.json"
@@ -70,12 +70,8 @@ def settle(output: Path, preset: str | None, seed: int | None) -> Logbook:
     if (stored := Logbook.load(output)) is None:
         _check_free(output)
         return Logbook(preset or "default", DEFAULT_SEED if seed is None else seed)
-    for name, given in (("preset", preset), ("seed", seed)):
-        if given not in (None, old := getattr(stored, name)):
-            raise InputError(
-                f"{output} holds a reproduction with the {name} {old}, not {given}: "
-                f"leave out --{name} to continue it, or choose another output"
-            )
+    given = {"preset": preset or stored.preset, "seed": stored.seed if seed is None else seed}
+    check_resume(output, {"preset": stored.preset, "seed": stored.seed}, given)
     return stored
 
 

@@ -12,8 +12,7 @@ from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.world import world
 from hpcsubset.reproduce import folder, plan
 from hpcsubset.reproduce.folder import Logbook
-from hpcsubset.reproduce.settings import Settings
-from hpcsubset.reproduce.tasks import Task
+from hpcsubset.reproduce.tasks import Settings, Task
 from hpcsubset.runs.driver import Outcome
 from hpcsubset.runs.plan import Note
 from hpcsubset.runs.progress import Progress

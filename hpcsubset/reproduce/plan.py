@@ -21,7 +21,7 @@ PRESETS = ("quick", "default", "paper")
 ONSET = 0.31  # where a long massless Nt x 2 lattice fills with baryons
 
 # Entries of Table I for which the sign alone is measured, with their samples in each preset.
-_DEAR_ENTRIES = {
+_EXPENSIVE_ENTRIES = {
     ("2x8", "tslice"): (200, 20_000, 100_000),  # 3^8 members
     ("4x4", "full"): (10, 1000, 1000),  # 3^13
     ("2x8", "full"): (5, 100, 1000),  # 3^15
@@ -63,7 +63,7 @@ def _point(
 
 
 def _strong_coupling(model: Model, ensemble: str = "subset") -> ChainOptions:
-    """At beta = 0 one sweep of link updates nearly forgets the old field. A dear sum gets more."""
+    """At beta = 0 one sweep of link updates nearly forgets the old field. A long sum gets more."""
     sweep = model.lattice.volume * model.lattice.dimensions
     if len(model.subset.groups) <= 9:
         return ChainOptions(ensemble, updates=sweep)
@@ -78,8 +78,8 @@ def _table(preset: str) -> Iterator[Task]:
         row = paper.ROWS[name]
         model = read_model(lattice, mu=paper.MU, subset=row.subset)
         options = _strong_coupling(model, row.ensemble)
-        if (lattice, name) in _DEAR_ENTRIES:
-            quick, default, printed = _DEAR_ENTRIES[lattice, name]
+        if (lattice, name) in _EXPENSIVE_ENTRIES:
+            quick, default, printed = _EXPENSIVE_ENTRIES[lattice, name]
             options = replace(options, observables=False)
         elif name == "full" and lattice not in ("2x2", "4x2"):
             quick, default, printed = 20, 1000, 1000

@@ -6,7 +6,6 @@ from tempfile import TemporaryDirectory
 
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.physics.model import Model
-from hpcsubset.reproduce.settings import Settings
 from hpcsubset.runs.driver import Outcome, run_job
 from hpcsubset.runs.dry_run import Forecast, dry_run
 from hpcsubset.runs.plan import Note
@@ -19,6 +18,17 @@ from hpcsubset.search.settings import SearchSettings
 from hpcsubset.storage.runs.description import Point
 
 RUNS = "runs"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a reproduction is asked to do."""
+
+    output: Path  # a folder
+    preset: str
+    seed: int
+    checkpoint_every: float = 60.0  # seconds
+    isa: str | None = None
 
 
 def run_file(output: Path, name: str) -> Path:

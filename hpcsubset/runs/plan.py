@@ -6,8 +6,6 @@ import socket
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy
@@ -15,6 +13,8 @@ import scipy
 from hpcsubset.engines.canonical.weights import check_canonical
 from hpcsubset.engines.choice import choose_engine
 from hpcsubset.errors import InputError
+from hpcsubset.inputs.model_input import PHYSICS
+from hpcsubset.inputs.options import check_resume
 from hpcsubset.parallel.world import Communicator, library
 from hpcsubset.physics.su3 import Links
 from hpcsubset.runs.settings import RunSettings
@@ -23,27 +23,16 @@ from hpcsubset.sampling.proposals.choice import resolve
 from hpcsubset.storage.gauge.link_files import read_links
 from hpcsubset.storage.runs.description import Description, Job, Point
 from hpcsubset.storage.runs.drivers import hdf5_build
-from hpcsubset.storage.runs.run_file import read_description
 from hpcsubset.version import VERSION
 
 Note = Callable[[str], None]
 
-_MAY_CHANGE = ("steps", "chains")
 _ARITHMETIC = ("hpcsubset", "numpy", "scipy")  # whose versions may change the last bits
 _VALUES_SHOWN = 6
 
 
 def say_nothing(text: str) -> None:
     """The `Note` of a rank that does not speak."""
-
-
-def _points_of(settings: RunSettings) -> tuple[Point, ...]:
-    return tuple(
-        model
-        if isinstance(model, Point)
-        else Point(model, settings.steps, settings.chains, settings.engine, settings.options)
-        for model in settings.points
-    )
 
 
 def history_columns(point: Point) -> tuple[str, ...]:
@@ -82,27 +71,8 @@ def is_resumed(settings: RunSettings) -> bool:
         raise InputError(f"cannot write {path}: {error.strerror}: choose another output") from None
 
 
-def stored_settings(path: Path) -> RunSettings | None:
-    """The settings that resume a run file as it is, or None if there is none. Not collective."""
-    if not is_resumed(RunSettings(path, (), resume=True)):
-        return None
-    run = read_description(path)
-    return RunSettings(
-        path,
-        tuple(dict.fromkeys(point.model for point in run.points)),
-        steps=max(point.steps for point in run.points),
-        chains=max(point.chains for point in run.points),
-        seed=run.seed,
-        start=run.start,
-        options=replace(run.points[0].options, proposal="auto"),
-        save_links_every=run.save_links_every,
-        checkpoint_every=run.checkpoint_every,
-        resume=True,
-    )
-
-
 def new_run(settings: RunSettings, note: Note) -> Description:
-    points = _points_of(settings)
+    points = settings.points
     if not points or len(set(map(_identity, points))) < len(points):
         raise InputError("a run needs at least one point, and each point only once")
     settled = tuple(map(_settled, points))
@@ -120,27 +90,26 @@ def new_run(settings: RunSettings, note: Note) -> Description:
 
 def resumed_run(stored: Description, settings: RunSettings, note: Note) -> Description:
     """`stored` with what a resume may change. All else must agree, in any order of the points."""
-    path, points = settings.output, _points_of(settings)
-    _refuse(path, _differences(stored.points, points))
-    given = {_identity(point): point for point in points}
+    path, given = settings.output, {_identity(point): point for point in settings.points}
     if given.keys() != set(map(_identity, stored.points)):
-        _refuse(path, ["other combinations of these parameters"])
+        check_resume(path, _axes(stored.points), _axes(settings.points))
+        raise InputError(
+            f"{path} has other combinations of these parameters: "
+            "resume it with its own, or choose another output"
+        )
     pairs = [(old, given[_identity(old)]) for old in stored.points]
     for (old, new), names in zip(pairs, stored.columns, strict=True):
-        _refuse(path, _differences([old], [new]))
-        if new.chains < old.chains:
-            _refuse(path, [f"chains {old.chains}, not {new.chains}"])
+        wanted = replace(new, steps=old.steps).parameters()
+        check_resume(path, old.parameters(), wanted, may_grow=["chains"])
         if history_columns(_settled(old)) != names:
             raise InputError(
                 f"{path} has other measurements than this release makes: continue it with "
                 f"hpcsubset {stored.jobs[-1].versions['hpcsubset']}"
             )
-    if settings.seed not in (None, stored.seed):
-        _refuse(path, [f"seed {stored.seed}, not {settings.seed}"])
-    if settings.start != stored.start:
-        links = None if stored.start_links is None else _start_links(points, settings.start, note)
-        if links is None or not np.array_equal(links, np.asarray(stored.start_links)):
-            _refuse(path, [f"start {stored.start}, not {settings.start}"])
+    if settings.seed is not None:
+        check_resume(path, stored.parameters(), {"seed": settings.seed})
+    if settings.start != stored.start and not _has_same_links(stored, settings.start, note):
+        check_resume(path, stored.parameters(), {"start": settings.start})
     return replace(
         stored,
         points=tuple(replace(old, steps=new.steps, chains=new.chains) for old, new in pairs),
@@ -170,8 +139,6 @@ def _settled(point: Point) -> Point:
     model, options = point.model, point.options
     if model.mu.imag:
         raise InputError(f"a run needs a real mu, not {model.mu}: only weight takes another")
-    if min(point.steps, point.chains) < 1:
-        raise InputError("steps and chains must be 1 or more")
     engine = choose_engine(model, point.engine, needs_abs_mean=options.needs_abs_mean)
     if options.canonical:
         check_canonical(model)
@@ -189,33 +156,19 @@ def _start_links(points: Sequence[Point], start: str, note: Note) -> Links | Non
     return file.links
 
 
-def _differences(stored: Sequence[Point], given: Sequence[Point]) -> list[str]:
-    old, new = _values(stored), _values(given)
-    return [
-        f"{name} {_listed(old[name])}, not {_listed(values)}"
-        for name, values in new.items()
-        if name not in _MAY_CHANGE and "auto" not in values and set(values) != set(old[name])
-    ]
+def _has_same_links(stored: Description, start: str, note: Note) -> bool:
+    """Whether `start` is the file of links that the run began from, under another name."""
+    if stored.start_links is None:
+        return False
+    links = _start_links(stored.points, start, note)
+    return links is not None and np.array_equal(links, stored.start_links)
 
 
-def _values(points: Sequence[Point]) -> dict[str, list[str]]:
-    """The distinct values of each parameter."""
-    values: dict[str, dict[Any, None]] = {}
-    for point in points:
-        for name, value in point.parameters().items():
-            values.setdefault(name, {})[str(value).lower()] = None
-    return {name: list(distinct) for name, distinct in values.items()}
-
-
-def _listed(values: list[str]) -> str:
-    if len(values) <= _VALUES_SHOWN:
-        return ",".join(values)
-    return f"{values[0]},{values[1]},...,{values[-1]} ({len(values)} values)"
-
-
-def _refuse(path: Path, differences: list[str]) -> None:
-    if differences:
-        raise InputError(
-            f"{path} was run with {', and '.join(differences)}: "
-            "resume it with its own parameters, or choose another output"
-        )
+def _axes(points: Sequence[Point]) -> dict[str, str]:
+    """The values of each parameter that tells points apart, as a user would list them."""
+    axes, rows = {}, [point.parameters() for point in points]
+    for name in (*PHYSICS, "ensemble"):
+        found = list(map(str, sorted({row[name] for row in rows})))
+        short = f"{found[0]},...,{found[-1]} ({len(found)} values)"
+        axes[name] = ",".join(found) if len(found) <= _VALUES_SHOWN else short
+    return axes

@@ -1,25 +1,87 @@
-"""A run's settings, read and checked."""
+"""What a run is asked to do: the options that were given, over those of a file that is resumed."""
 
-from dataclasses import dataclass, field
+import itertools
+import math
+import os
+from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
-from hpcsubset.physics.model import Model
-from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.errors import InputError
+from hpcsubset.inputs import values
+from hpcsubset.inputs.model_input import PHYSICS, model_of
+from hpcsubset.inputs.options import MAX_CHAINS, Given
 from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.run_file import read_description
+
+SCANNED = ("lattice", "beta", "mass", "mu")  # the order of a scan's points: the last is fastest
 
 
 @dataclass(frozen=True)
 class RunSettings:
     output: Path
-    points: tuple[Model | Point, ...]  # more than one makes a scan
-    steps: int = 1000  # measured steps a chain, in total
-    chains: int = 1  # for each point
+    points: tuple[Point, ...]  # more than one makes a scan
     seed: int | None = None  # None takes the stored one, or draws one
-    engine: str = "auto"
     start: str = "hot"  # hot, cold or a file of links
-    options: ChainOptions = field(default_factory=ChainOptions)
     save_links_every: int = 0
     checkpoint_every: float = 60.0  # seconds
     wall_time: float | None = None  # seconds
     resume: bool = False
     isa: str | None = None
+
+
+def make_settings(given: Given) -> RunSettings:
+    """Not collective, and changes no file."""
+    given = {"output": Path("run.h5")} | given
+    stored: tuple[Point, ...] = ()
+    if given.get("resume") and os.path.isfile(given["output"]):  # noqa: PTH113 (never raises)
+        run = read_description(given["output"])
+        stored, given = run.points, run.parameters() | given
+    points = _points(given, stored)
+    if (chains := sum(point.chains for point in points)) > MAX_CHAINS:
+        raise InputError(
+            f"the {chains} chains of these {len(points)} points are past the limit of "
+            f"{MAX_CHAINS} chains in one file: split the scan"
+        )
+    own = {each.name: given[each.name] for each in fields(RunSettings) if each.name in given}
+    return RunSettings(points=points, **own)
+
+
+def scan_size(given: Given) -> int:
+    return math.prod(len(given[name]) for name in SCANNED if name in given)
+
+
+def _points(given: Given, stored: tuple[Point, ...]) -> tuple[Point, ...]:
+    """Each takes what is not given from the stored point with the same physics."""
+    picks_from_stored = "point" in given and len(stored) > 1
+    if stored and not picks_from_stored and not given.keys() & PHYSICS:
+        return tuple(Point.from_parameters(point.parameters() | given) for point in stored)
+    known = {point.model: point.parameters() for point in stored}
+    usual = stored[0].parameters() | {"engine": "auto", "proposal": "auto"} if stored else {}
+    return tuple(
+        Point.from_parameters(known.get(model_of(physics), usual) | given | physics)
+        for physics in _scan(given, stored)
+    )
+
+
+def _scan(given: Given, stored: tuple[Point, ...]) -> list[dict[str, Any]]:
+    """The physics of each point."""
+    axes: dict[str, tuple[Any, ...]] = {}
+    for name in dict.fromkeys((*SCANNED, *PHYSICS)):
+        if name in given:
+            axes[name] = given[name] if name in SCANNED else (given[name],)
+        elif stored:
+            axes[name] = tuple(dict.fromkeys(point.model.parameters()[name] for point in stored))
+    if "lattice" not in axes:
+        absent = f"there is no {given['output']} to resume, and " if given.get("resume") else ""
+        raise InputError(
+            f"{absent}no lattice was given: add one, such as --lattice 4x4, or an input file"
+        )
+    scanned = " and ".join(name for name, axis in axes.items() if len(axis) > 1)
+    values.check_scan_size(scanned, math.prod(map(len, axes.values())))
+    rows = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
+    if given.get("point", 0) >= len(rows):
+        raise InputError(
+            f"the scan has no point {given['point']}: its points are 0 to {len(rows) - 1}"
+        )
+    return [rows[given["point"]]] if "point" in given else rows

@@ -1,19 +1,18 @@
 """What a search is asked to do."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
 from hpcsubset.engines.choice import ENGINES, choose_engine
 from hpcsubset.engines.gradient import bytes_needed
 from hpcsubset.errors import InputError
-from hpcsubset.inputs import values
+from hpcsubset.inputs.model_input import model_of
+from hpcsubset.inputs.options import check_resume
 from hpcsubset.memory import usable_memory
-from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 
-# What a resume may raise, with the least and the most of each.
-COUNTS = {"fields": (0, 10**6), "starts": (0, 10**4), "evaluations": (1, 10**9)}
+COUNTS = ("fields", "starts", "evaluations")  # which a resume may raise
 
 
 @dataclass(frozen=True)
@@ -34,19 +33,11 @@ class SearchSettings:
     wall_time: float | None = None
 
     def __post_init__(self) -> None:
-        if self.model.mu.imag:
-            raise InputError(f"a search needs a real mu, not {self.model.mu}")
-        clean: dict[str, object] = {
-            name: values.whole(name, getattr(self, name), *limits)
-            for name, limits in COUNTS.items()
-        }
-        if not (clean["fields"] or clean["starts"]):
+        if not (self.fields or self.starts):
             raise InputError("fields and starts are both 0, which leaves nothing to do: raise one")
-        clean["seed"] = values.whole("seed", self.seed)
-        clean["model"] = self.model if self.fixed_mu else replace(self.model, mu=0.0)
-        clean["engine"] = choose_engine(self.model, self.engine)
-        for name, value in clean.items():
-            object.__setattr__(self, name, value)
+        if not self.fixed_mu:
+            object.__setattr__(self, "model", replace(self.model, mu=0.0))
+        object.__setattr__(self, "engine", choose_engine(self.model, self.engine))
         if self.starts and ENGINES[self.engine].visits_members:
             needed, memory = bytes_needed(self.model), usable_memory()
             if needed > memory:
@@ -62,22 +53,10 @@ class SearchSettings:
 
     @classmethod
     def from_parameters(cls, given: dict[str, Any], output: Path) -> Self:
-        physics = {name: given[name] for name in ("mass", "beta", "flavours", "boundary", "subset")}
-        return cls(
-            Model(Lattice.parse(given["lattice"]), mu=given["mu"] or 0.0, **physics),
-            output,
-            fixed_mu=given["mu"] is not None,
-            **{name: given[name] for name in ("engine", "seed", *COUNTS)},
-        )
+        own = {each.name: given[each.name] for each in fields(cls) if each.name in given}
+        own |= {"output": output, "fixed_mu": given.get("mu") is not None}
+        return cls(model_of(given), **own)
 
     def check_continues(self, stored: dict[str, Any]) -> None:
         """Refuse to resume the search that has these parameters, unless this one extends it."""
-        for name, value in self.parameters().items():
-            old = stored[name]
-            if value < old if name in COUNTS else value != old:
-                was, now = ("free" if each is None else each for each in (old, value))
-                mend = f"at least {was}" if name in COUNTS else "the same"
-                raise InputError(
-                    f"the search in {self.output} has {name} {was}, not {now}: "
-                    f"resume it with {mend}, or choose another output"
-                )
+        check_resume(self.output, stored, self.parameters(), may_grow=COUNTS)

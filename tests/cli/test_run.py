@@ -5,13 +5,12 @@ import signal
 import pytest
 
 from hpcsubset.cli.main import main
-from hpcsubset.parallel import launcher
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
-from hpcsubset.runs.plan import stored_settings
 from hpcsubset.version import VERSION
 
 from support.launch import launch
+from support.runs import stored_settings
 
 SHORT = "--steps 3 --warmup 2 --quiet"
 
@@ -36,8 +35,8 @@ def command(tmp_path, monkeypatch, capsys):
 def test_untidy_flags_give_the_clean_run(command, tmp_path, flags):
     (tmp_path / "input.toml").write_text("lattice = [4, 2]\nflavors = 2\nmu = 1\nsteps = 50")
     assert command(f"run {flags} {SHORT}") == (0, "", "")
-    stored = stored_settings(tmp_path / "run.h5")
-    assert (stored.points, stored.steps) == ((Model(Lattice((4, 2)), -0.3, flavours=2),), 3)
+    (point,) = stored_settings(tmp_path / "run.h5").points
+    assert (point.model, point.steps) == (Model(Lattice((4, 2)), -0.3, flavours=2), 3)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +73,7 @@ def test_bad_input_gets_one_line_and_changes_no_file(command, tmp_path, line, ca
 def test_a_flag_can_turn_off_a_switch_of_the_file(command, tmp_path):
     (tmp_path / "input.toml").write_text("lattice = 2x2\ncanonical = true\ndry-run = true")
     assert command(f"run input.toml --no-canonical --no-dry-run {SHORT}")[0] == 0
-    assert not stored_settings(tmp_path / "run.h5").options.canonical
+    assert not stored_settings(tmp_path / "run.h5").points[0].options.canonical
 
 
 def test_a_dry_run_names_the_cost_and_writes_nothing(command, tmp_path):
@@ -108,7 +107,9 @@ def test_a_stopped_run_exits_75_and_names_the_command_that_continues_it(command)
 
 
 def test_a_signal_during_start_up_stops_the_run_instead_of_killing_it(command, monkeypatch):
-    monkeypatch.setattr(launcher, "refuse_copies", lambda: signal.raise_signal(signal.SIGUSR1))
+    monkeypatch.setattr(
+        "hpcsubset.cli.main.checked_world", lambda: signal.raise_signal(signal.SIGUSR1)
+    )
     code, _, errors = command("run --lattice 2x2 --steps 1e9")
     assert code == 75
     assert "stopped by SIGUSR1" in errors

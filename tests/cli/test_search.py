@@ -50,7 +50,7 @@ def test_a_resume_takes_the_rest_from_the_search_that_the_wall_time_stopped(caps
     [
         ([], "no lattice"),
         (["--resume"], "no lattice"),
-        (["--lattice", "2x2", "--mu", "0.3j"], "needs a real mu"),
+        (["--lattice", "2x2", "--mu", "0.3j"], "mu must be real"),
         (["--lattice", "2x2", "--starts", "0", "--fields", "0"], "nothing to do"),
         (["--lattice", "2x2", "--starts", "1e9"], "from 0 to 10000"),
         (["--lattice", "2x2", "--evaluations", "0"], "from 1 to"),

@@ -3,7 +3,7 @@ import codecs
 import pytest
 
 from hpcsubset.errors import InputError
-from hpcsubset.inputs.keys import read_with_file
+from hpcsubset.inputs.options import read_keys, read_with_file
 from hpcsubset.physics.lattice import Lattice
 
 TEXT = """\
@@ -21,7 +21,7 @@ def read(tmp_path):
     def read(data, **flags):
         path = tmp_path / "input.toml"
         path.write_bytes(data if isinstance(data, bytes) else data.encode())
-        return read_with_file(path, flags)
+        return read_with_file(path, read_keys("run", flags.items()))
 
     return read
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from hpcsubset.engines.choice import choose_engine
-from hpcsubset.inputs.keys import read_with_file
-from hpcsubset.runs.request import make_settings
+from hpcsubset.inputs.options import read_with_file
+from hpcsubset.runs.settings import make_settings
 from hpcsubset.storage.runs.run_file import read_run
 
 from support.launch import environment, mpirun
@@ -22,7 +22,7 @@ def points_of(name):
 
 @pytest.mark.parametrize("name", ["4x4.toml", "6x4.toml", "scan.toml"])
 def test_every_example_is_within_reach_of_the_fast_engine(name):
-    assert {choose_engine(point) for point in points_of(name)} == {"tree"}
+    assert {choose_engine(point.model) for point in points_of(name)} == {"tree"}
 
 
 def test_the_array_covers_the_example_scan():

@@ -19,7 +19,6 @@ from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import hot_links
 from hpcsubset.runs import partial_sums, run_shift
 from hpcsubset.runs.driver import run_job
-from hpcsubset.runs.plan import stored_settings
 from hpcsubset.sampling.chain import Chain, sample
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.storage.runs.description import Point
@@ -29,12 +28,14 @@ from hpcsubset.storage.runs.run_file import read_description, read_run, read_run
 from support.runs import (
     TINY,
     StopAtLook,
+    changed,
     contents,
     folder_bytes,
     resume,
     run_alone,
     settings,
     steps_done,
+    stored_settings,
 )
 
 MANY_ITEMS = Model(Lattice((2, 4)), mu=0.3)  # on the lu engine
@@ -102,7 +103,7 @@ def test_no_finished_work_item_is_summed_twice(path, items_summed):
     items_summed.clear()
     while not run_alone(given, stop=StopAtLook(2)).finished:
         jobs += 1
-    assert jobs > 2 * given.steps
+    assert jobs > 2 * given.points[0].steps
     assert sum(items_summed) == needed
     assert contents(path) == contents(unbroken.output)
 
@@ -151,10 +152,10 @@ def test_an_existing_file_is_not_overwritten(path):
 @pytest.mark.parametrize(
     ("change", "difference"),
     [
-        ({"points": (replace(TINY, mu=0.4),)}, "mu 0.3, not 0.4"),
-        ({"points": (TINY, replace(TINY, mass=1))}, "mass 0.0, not 0.0,1.0"),
-        ({"points": (replace(TINY, lattice=Lattice((4, 2))),)}, "lattice 2x2, not 4x2"),
-        ({"points": (replace(TINY, subset="tslice"),)}, "subset full, not tslice"),
+        ({"models": (replace(TINY, mu=0.4),)}, "mu 0.3, not 0.4"),
+        ({"models": (TINY, replace(TINY, mass=1))}, "mass 0.0, not 0.0,1.0"),
+        ({"models": (replace(TINY, lattice=Lattice((4, 2))),)}, "lattice 2x2, not 4x2"),
+        ({"models": (replace(TINY, subset="tslice"),)}, "subset full, not tslice"),
         ({"options": ChainOptions(warmup=5)}, "warmup 4, not 5"),
         ({"options": ChainOptions(warmup=4, proposal="plain")}, "phase-quenched, not plain"),
         ({"options": ChainOptions(warmup=4, canonical=True)}, "canonical false, not true"),
@@ -175,15 +176,15 @@ def test_a_resume_with_other_physics_is_refused_by_name(path, change, difference
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"points": (replace(TINY, mu=0.2j),)}, "real mu"),
-        ({"points": (TINY, TINY)}, "only once"),
-        ({"points": (Model(Lattice((8, 8))),)}, "limit"),
+        ({"models": (replace(TINY, mu=0.2j),)}, "real mu"),
+        ({"models": (TINY, TINY)}, "only once"),
+        ({"models": (Model(Lattice((8, 8))),)}, "limit"),
         ({"start": "absent.npy"}, "absent.npy"),
     ],
 )
 def test_a_run_that_cannot_start_leaves_no_file(path, change, cause):
     with pytest.raises(InputError, match=cause):
-        run_alone(replace(settings(path), **change))
+        run_alone(changed(settings(path), **change))
     assert not list(path.parent.iterdir())
 
 
@@ -203,11 +204,11 @@ def test_a_resume_keeps_the_stored_engine_and_a_drawn_seed(path):
 
 
 def test_stored_settings_are_those_that_were_given(path):
-    assert stored_settings(path) is None
     points = (TINY, replace(TINY, mass=0.1))
     given = settings(path, *points, chains=2, start="cold", save_links_every=3, checkpoint_every=9)
     run_alone(given)
-    assert stored_settings(path) == given
+    options = ChainOptions(warmup=4, proposal="phase-quenched")
+    assert stored_settings(path) == changed(given, engine="tree", options=options)
 
 
 def test_chains_differ_and_are_the_same_in_any_scan(path):

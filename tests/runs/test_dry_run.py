@@ -14,7 +14,7 @@ from hpcsubset.runs import timing
 from hpcsubset.runs.cost import Cost
 from hpcsubset.runs.dry_run import dry_run
 
-from support.runs import TINY, folder_bytes, run_alone, settings
+from support.runs import TINY, changed, folder_bytes, run_alone, settings
 
 
 def forecast(given):
@@ -68,7 +68,7 @@ def test_a_resume_counts_what_is_left_and_refuses_what_the_run_would(tmp_path):
     given = settings(tmp_path / "run.h5")
     run_alone(given)
     before = folder_bytes(tmp_path)
-    assert forecast(replace(given, steps=20, chains=2)).points[0].steps == 8 + 24
+    assert forecast(changed(given, steps=20, chains=2)).points[0].steps == 8 + 24
     with pytest.raises(InputError, match=r"mu 0\.3, not 0\.1"):
-        forecast(replace(given, points=(replace(TINY, mu=0.1),)))
+        forecast(changed(given, models=(replace(TINY, mu=0.1),)))
     assert folder_bytes(tmp_path) == before

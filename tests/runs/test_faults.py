@@ -10,12 +10,11 @@ from dataclasses import replace
 import h5py
 import pytest
 
-from hpcsubset.runs.plan import stored_settings
 from hpcsubset.storage.runs.recovery import recover
 from hpcsubset.storage.runs.run_file import read_run
 
 from support.launch import finish, kill, launch, pid_of_rank, started, wait_for
-from support.runs import contents, resume, run_alone, steps_done
+from support.runs import contents, resume, run_alone, steps_done, stored_settings
 
 pytestmark = pytest.mark.mpirun
 
@@ -45,8 +44,7 @@ def wait_for_work(path, job, since):
 
 def equals_an_unbroken_run(path):
     unbroken = path.with_name("unbroken.h5")
-    engine = read_run(path).points[0].point.engine
-    run_alone(replace(stored_settings(path), output=unbroken, engine=engine, checkpoint_every=60))
+    run_alone(replace(stored_settings(path), output=unbroken, checkpoint_every=60))
     return contents(path) == contents(unbroken)
 
 

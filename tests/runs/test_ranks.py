@@ -17,7 +17,16 @@ from hpcsubset.runs.driver import run_job
 from hpcsubset.storage.runs import drivers
 from hpcsubset.storage.runs.run_file import read_run
 
-from support.runs import TINY, StopAtLook, contents, run_alertly, run_alone, settings, steps_done
+from support.runs import (
+    TINY,
+    StopAtLook,
+    changed,
+    contents,
+    run_alertly,
+    run_alone,
+    settings,
+    steps_done,
+)
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -125,7 +134,7 @@ def test_damage_ends_every_rank_with_the_cause(path):
 @pytest.mark.parametrize("chains", [1, 2])
 def test_a_failed_write_ends_every_rank_and_leaves_the_last_checkpoint(path, alone, chains):
     given = settings(path, chains=chains, steps=500)
-    run_job(replace(given, steps=5))
+    run_job(changed(given, steps=5))
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
     writer = chains - 1 if driver_of(path) == "mpio" else 0
     if world().rank == writer:

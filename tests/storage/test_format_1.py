@@ -6,7 +6,6 @@ further steps and a step in progress.
 
 import hashlib
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -15,10 +14,9 @@ import pytest
 
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.runs.driver import run_job
-from hpcsubset.runs.plan import stored_settings
-from hpcsubset.storage.runs.run_file import read_description, read_run, read_run_links
+from hpcsubset.storage.runs.run_file import read_run, read_run_links
 
-from support.runs import steps_done
+from support.runs import steps_done, stored_settings
 
 STORED = Path(__file__).parents[1] / "reference" / "run-file-1"
 
@@ -44,10 +42,8 @@ def test_it_reads_as_it_was_written(path):
 
 
 def test_it_resumes_and_keeps_its_steps(path):
-    before, points = read_run(path), read_description(path).points
-    assert run_job(
-        replace(stored_settings(path), points=points), communicator=Communicator()
-    ).finished
+    before = read_run(path)
+    assert run_job(stored_settings(path), communicator=Communicator()).finished
     for old_point, point in zip(before.points, read_run(path).points, strict=True):
         for old, chain in zip(old_point.chains, point.chains, strict=True):
             assert chain.history["step"].tolist() == [1, 2, 3, 4, 5, 6]

@@ -9,17 +9,33 @@ from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.runs import run_shift
 from hpcsubset.runs.driver import run_job
-from hpcsubset.runs.plan import stored_settings
-from hpcsubset.runs.settings import RunSettings
+from hpcsubset.runs.settings import RunSettings, make_settings
 from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.storage.runs.description import Point
 from hpcsubset.storage.runs.recovery import recover
 
 TINY = Model(Lattice((2, 2)), mu=0.3)
 
 
 def settings(output, *points, warmup=4, **changes):
-    usual = {"steps": 12, "seed": 7, "resume": True, "options": ChainOptions(warmup=warmup)}
-    return RunSettings(output, points or (TINY,), **usual | changes)
+    """A bare model gets 12 steps and this warm-up."""
+    options = ChainOptions(warmup=warmup)
+    points = [
+        each if isinstance(each, Point) else Point(each, 12, options=options)
+        for each in points or (TINY,)
+    ]
+    return changed(RunSettings(output, tuple(points), seed=7, resume=True), **changes)
+
+
+def changed(given, models=(), **changes):
+    """As `replace`, but a field of Point changes in every point, and `models` makes new points."""
+    own = {name: changes.pop(name) for name in list(changes) if name in vars(given.points[0])}
+    points = [replace(given.points[0], model=model) for model in models] or given.points
+    return replace(given, points=tuple(replace(point, **own) for point in points), **changes)
+
+
+def stored_settings(path):
+    return make_settings({"output": path, "resume": True})
 
 
 def run_alertly(given, **how):
@@ -34,7 +50,7 @@ def run_alone(given, **how):
 
 
 def resume(path, *, note=None, stop=None, **changes):
-    return run_alone(replace(stored_settings(path), **changes), note=note, stop=stop)
+    return run_alone(changed(stored_settings(path), **changes), note=note, stop=stop)
 
 
 def contents(path):

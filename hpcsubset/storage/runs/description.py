@@ -1,16 +1,28 @@
-"""What a run is and which jobs have worked on it: the JSON document in every run file."""
+"""What a run is and which jobs have worked on it: the JSON document in every run file.
+
+Its keys are a released format, so each is written out here.
+"""
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Self
 
-from hpcsubset.physics.lattice import Lattice
+from hpcsubset.inputs.model_input import model_of
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.options import ChainOptions
 
 ChainKey = tuple[int, int]  # the numbers of the point and of the chain
+
+_CHAIN_KEYS = (
+    *("ensemble", "proposal", "warmup", "updates"),
+    *("observables", "canonical", "susceptibility"),
+)
+_POINT_KEYS = ("steps", "chains", "engine")
+_JOB_KEYS = ("started", "host", "ranks", "instruction_set", "versions")
+_RUN_KEYS = ("seed", "start", "save_links_every", "checkpoint_every")
 
 
 @dataclass(frozen=True)
@@ -18,25 +30,20 @@ class Point:
     """The chains of one parameter point."""
 
     model: Model
-    steps: int  # measured steps that each chain is to reach
+    steps: int = 1000  # measured steps that each chain is to reach
     chains: int = 1
     engine: str = "auto"
     options: ChainOptions = field(default_factory=ChainOptions)
 
     def parameters(self) -> dict[str, Any]:
         """Everything under the name of its flag."""
-        own = {"steps": self.steps, "chains": self.chains, "engine": self.engine}
-        return self.model.parameters() | own | asdict(self.options)
+        own = _written(self, _POINT_KEYS) | _written(self.options, _CHAIN_KEYS)
+        return self.model.parameters() | own
 
     @classmethod
-    def from_parameters(cls, given: dict[str, Any]) -> Self:
-        def those_of(kind: type) -> dict[str, Any]:
-            return {each.name: given[each.name] for each in fields(kind) if each.name in given}
-
-        physics = those_of(Model)
-        model = Model(Lattice.parse(physics.pop("lattice")), **physics)
-        options = ChainOptions(**those_of(ChainOptions))
-        return cls(model, given["steps"], given["chains"], given["engine"], options)
+    def from_parameters(cls, given: Mapping[str, Any]) -> Self:
+        options = ChainOptions(**_read(given, _CHAIN_KEYS))
+        return cls(model_of(given), options=options, **_read(given, _POINT_KEYS))
 
     def stream(self, seed: int, chain: int) -> tuple[int, int, int]:
         """The key of a chain's random numbers.
@@ -74,32 +81,34 @@ class Description:
     def chain_keys(self) -> list[ChainKey]:
         return [(p, chain) for p, point in enumerate(self.points) for chain in range(point.chains)]
 
+    def parameters(self) -> dict[str, Any]:
+        """What holds for all points, under the names of the flags."""
+        return _written(self, _RUN_KEYS)
+
     def to_json(self) -> str:
         """All but `start_links`."""
-        return json.dumps(
-            {
-                "seed": self.seed,
-                "start": self.start,
-                "save_links_every": self.save_links_every,
-                "checkpoint_every": self.checkpoint_every,
-                "points": [
-                    point.parameters() | {"columns": columns}
-                    for point, columns in zip(self.points, self.columns, strict=True)
-                ],
-                "jobs": [asdict(job) for job in self.jobs],
-            }
-        )
+        points = [
+            point.parameters() | {"columns": columns}
+            for point, columns in zip(self.points, self.columns, strict=True)
+        ]
+        jobs = [_written(job, _JOB_KEYS) for job in self.jobs]
+        return json.dumps(self.parameters() | {"points": points, "jobs": jobs})
 
     @classmethod
     def from_json(cls, text: str, start_links: Links | None) -> Self:
         given = json.loads(text)
         return cls(
-            given["seed"],
-            tuple(map(Point.from_parameters, given["points"])),
-            tuple(tuple(point["columns"]) for point in given["points"]),
-            given["start"],
-            given["save_links_every"],
-            given["checkpoint_every"],
-            tuple(Job(*(job[each.name] for each in fields(Job))) for job in given["jobs"]),
-            start_links,
+            points=tuple(map(Point.from_parameters, given["points"])),
+            columns=tuple(tuple(point["columns"]) for point in given["points"]),
+            jobs=tuple(Job(**_read(job, _JOB_KEYS)) for job in given["jobs"]),
+            start_links=start_links,
+            **_read(given, _RUN_KEYS),
         )
+
+
+def _written(source: object, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: getattr(source, key) for key in keys}
+
+
+def _read(given: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: given[key] for key in keys if key in given}

@@ -6,13 +6,13 @@ import pytest
 
 from hpcsubset.api.run import run
 from hpcsubset.errors import InputError
-from hpcsubset.inputs.keys import KEYS, read_keys
-from hpcsubset.runs.request import make_settings
+from hpcsubset.inputs.options import keys_of, read_keys
+from hpcsubset.runs.settings import make_settings
 from hpcsubset.storage.runs.run_file import read_run
 
 
 def settings(**keys):
-    return make_settings(read_keys(keys.items()))
+    return make_settings(read_keys("run", keys.items()))
 
 
 def histories(path):
@@ -21,7 +21,8 @@ def histories(path):
 
 def test_a_scan_is_every_combination_with_mu_fastest():
     points = settings(mu="0:0.2:0.1", mass=[0, 0.5], lattice="2x2,4x2", beta="[0,1]").points
-    assert [(str(p.lattice), p.beta, p.mass, p.mu) for p in points] == list(
+    models = [point.model for point in points]
+    assert [(str(m.lattice), m.beta, m.mass, m.mu) for m in models] == list(
         itertools.product(["2x2", "4x2"], [0, 1], [0, 0.5], [0, 0.1, 0.2])
     )
 
@@ -43,7 +44,7 @@ def test_what_cannot_run_is_refused_before_any_point_is_built(keys, cause):
 
 def test_python_has_a_keyword_for_every_key_that_is_not_about_printing():
     keywords = set(inspect.signature(run).parameters) - {"input_file", "progress"}
-    assert keywords == set(KEYS) - {"dry_run", "json", "quiet"}
+    assert keywords == set(keys_of("run")) - {"dry_run", "json", "quiet"}
 
 
 def test_a_resume_takes_what_is_not_given_from_the_file(tmp_path):

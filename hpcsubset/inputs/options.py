@@ -1,0 +1,262 @@
+"""The options of all commands: one table behind the flags, the TOML keys and the keywords.
+
+An option that is not given is left out. Its default is that of the settings which it fills.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hpcsubset.errors import InputError
+from hpcsubset.inputs import values
+from hpcsubset.inputs.input_file import read_input_file
+from hpcsubset.inputs.model_input import read_lattice, read_lattices
+from hpcsubset.physics.model import BOUNDARIES, MAX_FLAVOURS
+from hpcsubset.sampling.options import ENSEMBLES
+from hpcsubset.sampling.proposals.choice import PROPOSALS
+
+Given = dict[str, Any]  # clean values under the names of their options
+Reader = Callable[[str, object], object]
+
+MAX_STEPS = 10**12
+MAX_CHAINS = 100_000  # over all the points of a scan
+
+
+class Option(NamedTuple):
+    name: str
+    commands: str  # that take it
+    read: Reader
+    meaning: str
+    shown: str | None = None  # what stands for its value in the help
+    words: int | str | None = None  # how many, if it has no flag: 1, "?" or "+"
+
+
+def _whole(least: int, most: int) -> Reader:
+    return partial(values.whole, least=least, most=most)
+
+
+def _one_of(known: Iterable[str]) -> Reader:
+    return partial(values.word, known=known)
+
+
+def _name(name: str, value: object) -> str:
+    """A name that is checked where it is used, since only that code knows which there are."""
+    return values.spelling(str(value)).replace("_", "")
+
+
+def _start(name: str, value: object) -> str:
+    if isinstance(value, str) and values.text(value) in ("hot", "cold"):
+        return values.text(value)
+    return str(values.path(name, value))
+
+
+def _paths(name: str, value: object) -> list[Path]:
+    return [values.path(name, each) for each in (value if values.is_list(value) else [value])]
+
+
+def _number_or_scan(name: str, value: object) -> float | tuple[float, ...]:
+    """A range of one value stays a scan, so that a script gets the same kind of output."""
+    points = values.scan(name, value)
+    return points if any(mark in values.text(value) for mark in ",:[") else points[0]
+
+
+def _wall_time(name: str, value: object) -> float:
+    if not (seconds := values.duration(name, value)):
+        raise InputError(f"{name} must be longer than zero: leave it out for no limit")
+    return seconds
+
+
+def _effort(name: str, value: object) -> float:
+    if not 0.001 <= (effort := values.real(name, value)) <= 100:
+        raise InputError(f"{name} must be from 0.001 to 100, not {effort:g}")
+    return effort
+
+
+_PHYSICS = "run weight exact search"
+_JOBS = "run search reproduce"
+
+# fmt: off
+OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help lists them
+    "files to read": [
+        Option("input_file", "run", values.path,
+               "a TOML file whose keys are the flags below", "INPUT.toml", "?"),
+        Option("files", "analyze", _paths, "run files", "FILE.h5", "+"),
+        Option("links", "weight", values.path, "the file that holds the link field", "LINKS", 1),
+    ],
+    "physics": [
+        Option("lattice", "run", read_lattices, "the extents, time first, such as 6x4"),
+        Option("lattice", "weight exact search", lambda name, value: read_lattice(value),
+               "the extents, time first, such as 6x4"),
+        Option("mu", "run", values.scan, "the quark chemical potential (default 0)"),
+        Option("mu", "exact", _number_or_scan, "the quark chemical potential (default 0)"),
+        Option("mu", "weight", values.number,
+               "the quark chemical potential, which may be complex, such as 0.2j (default 0)"),
+        Option("mu", "search", values.real,
+               "hold the quark chemical potential at this value (default: minimise over it)"),
+        Option("mass", "run", values.scan, "the quark mass (default 0)"),
+        Option("mass", "weight exact search", values.real, "the quark mass (default 0)"),
+        Option("beta", "run", values.scan, "the Wilson gauge coupling (default 0)"),
+        Option("beta", "weight exact search", values.real, "the Wilson gauge coupling (default 0)"),
+        Option("flavours", _PHYSICS, _whole(1, MAX_FLAVOURS),
+               "the number of staggered flavours (default 1)", "N"),
+        Option("boundary", _PHYSICS, _one_of(BOUNDARIES),
+               "the quarks' boundary condition in time: antiperiodic (default) or periodic"),
+        Option("subset", _PHYSICS, lambda name, value: values.text(value),
+               "none, collective, tslice, slices:2,5, full (default) or spacetime"),
+    ],
+    "which field of a run file": [
+        Option("point", "weight", values.whole, "the point of a scan, counted from 0", "N"),
+        Option("chain", "weight", values.whole, "the chain, counted from 0 (default 0)", "N"),
+        Option("step", "weight", values.whole,
+               "a step whose links --save-links-every kept (default: the latest links)", "N"),
+    ],
+    "sampling": [
+        Option("steps", "run", _whole(1, MAX_STEPS),
+               "measured steps per chain, including those of earlier jobs (default 1000)", "N"),
+        Option("warmup", "run", _whole(0, MAX_STEPS),
+               "thermalisation steps before the first measured one (default 100)", "N"),
+        Option("chains", "run", _whole(1, MAX_CHAINS),
+               "independent Markov chains per point (default 1)", "N"),
+        Option("fields", "search", _whole(0, 10**6), "random fields to draw (default 200)", "N"),
+        Option("starts", "search", _whole(0, 10**4),
+               "minimisations, which start from the first random fields (default 8)", "N"),
+        Option("evaluations", "search", _whole(1, 10**9),
+               "the most evaluations of the ratio per minimisation (default 300)", "N"),
+        Option("seed", "run search", values.whole,
+               "the seed of the random numbers (default: one is drawn and recorded)", "N"),
+        Option("seed", "reproduce", values.whole,
+               "the seed of the random numbers (default 1)", "N"),
+        Option("start", "run", _start, "the first field: hot (default), cold, or a file of links"),
+        Option("ensemble", "run", _one_of(ENSEMBLES),
+               "the weight that is sampled: subset (default) or phase-quenched"),
+        Option("proposal", "run", _one_of(PROPOSALS),
+               "how a new field is proposed: auto (default), phase-quenched, plain or sweep"),
+        Option("updates", "run", _whole(0, 10**9),
+               "link updates per proposal (default 0: chosen automatically)", "N"),
+    ],
+    "what to compute": [
+        Option("canonical", "run weight", values.switch,
+               "also the canonical weights, one per baryon number"),
+        Option("canonical", "exact", values.switch, "also the canonical partition functions"),
+        Option("susceptibility", "run", values.switch, "also the chiral susceptibility"),
+        Option("derivatives", "weight", values.switch, "also the derivatives in mu and the mass"),
+        Option("mu", "analyze", values.scan,
+               "a list or range of mu to reweight the density to (needs run --canonical)"),
+        Option("exact", "analyze", _name,
+               "add exact values: quick (default: if that takes seconds), always or never", "WHEN"),
+        Option("preset", "reproduce", _name,
+               "quick (a test of under a minute), default (under 20 minutes on two cores) or "
+               "paper (the statistics of the paper, which take hours)"),
+        Option("part", "reproduce", values.words,
+               "one or more of table, density, gauge-action, positivity and beyond, or their "
+               "numbers from 1 to 5 (default: all)"),
+        Option("parts", "bench", values.words,
+               "one or more of memory, members, peak, strip, scaling, forecast, steps and "
+               "proposals (default: all)"),
+        Option("effort", "bench", _effort,
+               "scales the time spent: 0.1 for a first look, 3 for less noise (default 1)"),
+    ],
+    "how subsets are summed": [
+        Option("engine", "run weight search", _name,
+               "the algorithm: auto (default), lu, rank6, tree or strip"),
+        Option("isa", "run weight search reproduce", _name,
+               "the instruction set: auto (default), avx512, avx2 or baseline"),
+    ],
+    "the job": [
+        Option("output", "run", values.path, "the run file (default run.h5)", "FILE.h5"),
+        Option("output", "search", values.path,
+               "the folder for the checkpoint and the worst field (default search)", "DIR"),
+        Option("output", "reproduce", values.path, "the folder (default reproduction)", "DIR"),
+        Option("resume", "run search", values.switch,
+               "continue or extend the output if it exists, and start it otherwise"),
+        Option("resume", "reproduce", values.switch, "always on, so it may be left out"),
+        Option("point", "run", values.whole, "run only this point of a scan, counted from 0", "N"),
+        Option("save_links_every", "run", _whole(0, MAX_STEPS),
+               "keep the links of every Nth step (default 0: none)", "N"),
+        Option("checkpoint_every", _JOBS, values.duration,
+               "the time between checkpoints (default 60s)", "TIME"),
+        Option("wall_time", _JOBS, _wall_time,
+               "write a checkpoint and stop after this time, such as 90m or 01:30:00", "TIME"),
+        Option("dry_run", "run reproduce", values.switch, "print the cost, and write nothing"),
+    ],
+    "output": [
+        Option("quiet", "run", values.switch, "print neither progress nor the summary"),
+        Option("quiet", "search", values.switch, "print no progress"),
+        Option("json", f"{_JOBS} analyze weight exact bench doctor", values.switch,
+               "print JSON, and nothing else, on standard output"),
+        Option("csv", "analyze", values.switch, "print CSV, with one row per point"),
+        Option("plot", "analyze", values.path, "draw figures there, as PNG and PDF", "DIR"),
+        Option("plot", "bench", values.path, "write bench.png, .pdf and .json there", "DIR"),
+        Option("pyerrors", "analyze", values.path,
+               "write the observables in the format of pyerrors", "FILE.json.gz"),
+    ],
+}
+# fmt: on
+
+
+def groups_of(command: str) -> dict[str, list[Option]]:
+    return {
+        heading: [option for option in group if command in option.commands.split()]
+        for heading, group in OPTIONS.items()
+    }
+
+
+@cache
+def keys_of(command: str) -> dict[str, Option]:
+    """The options that have a flag."""
+    groups = groups_of(command).values()
+    return {option.name: option for group in groups for option in group if not option.words}
+
+
+def read_keys(command: str, typed: Iterable[tuple[str, object]]) -> Given:
+    """None stands for a value that was not given."""
+    given, keys = Given(), keys_of(command)
+    for spelled, value in typed:
+        name = values.spelling(spelled)
+        if name not in keys:
+            raise InputError(f"unknown key {spelled!r}: {values.suggestion(name, keys)}")
+        if name in given:
+            raise InputError(f"the key {name} is given twice: remove one")
+        if value is not None:
+            given[name] = keys[name].read(name, value)
+    return given
+
+
+def read_with_file(input_file: object, given: Given) -> Given:
+    """The keys of a run's `input_file`, if there is one, and over them those that are `given`."""
+    if input_file is None:
+        return given
+    path = values.path("the input file", input_file)
+    entries = [entry for entry in read_input_file(path) if values.spelling(entry[0]) not in given]
+    try:
+        return read_keys("run", entries) | given
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def check_resume(
+    output: Path,
+    stored: Mapping[str, Any],
+    given: Mapping[str, Any],
+    may_grow: Collection[str] = (),
+) -> None:
+    """Refuse to continue `output` with other values than it has. `auto` agrees with any."""
+    changed = [
+        name
+        for name, new in given.items()
+        if new != "auto" and (new < stored[name] if name in may_grow else new != stored[name])
+    ]
+    if changed:
+        differences = (
+            f"{name} {_shown(stored[name])}, not {_shown(given[name])}" for name in changed
+        )
+        fix = f"at least {stored[changed[0]]}" if changed[0] in may_grow else "its own parameters"
+        raise InputError(
+            f"{output} has {', and '.join(differences)}: "
+            f"resume it with {fix}, or choose another output"
+        )
+
+
+def _shown(value: object) -> object:
+    return "free" if value is None else str(value).lower() if isinstance(value, bool) else value

@@ -16,11 +16,11 @@ import numpy as np
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import ENGINES
-from hpcsubset.errors import InputError
+from hpcsubset.errors import InputError, SharedError
 from hpcsubset.exact.closed_forms import two_by_two_parts
 from hpcsubset.parallel import launcher, threads
 from hpcsubset.parallel.summation import common_instruction_set
-from hpcsubset.parallel.world import SharedError, library, world
+from hpcsubset.parallel.world import library, world
 from hpcsubset.physics.dirac import dirac_matrix
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from errno import EDQUOT, EFBIG, EIO, ENOSPC
 from pathlib import Path
 
 
@@ -9,9 +10,27 @@ class InputError(ValueError):
     """Bad input, found before any file changed. The message is one line: the cause and the fix."""
 
 
+class SharedError(RuntimeError):
+    """A failure that every rank raises together, so that none waits for another. One line."""
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """A place that cannot take an output is bad input, and a full or broken disk is a failure."""
     try:
         yield
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}; choose another place") from error
+        kind = SharedError if error.errno in (ENOSPC, EDQUOT, EFBIG, EIO) else InputError
+        raise kind(f"cannot write {path}: {error.strerror}: choose another output") from None
+
+
+@contextmanager
+def checkpointing(path: Path, hint: str = "") -> Iterator[None]:
+    """For a job that has begun, where every failed write is a failure."""
+    try:
+        yield
+    except OSError as error:
+        raise SharedError(
+            f"cannot write {path}: {error.strerror or error}. "
+            f"The last checkpoint stands: fix that{hint}, then --resume"
+        ) from None

@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from hpcsubset.cli.output import BAD_INPUT, FAILURE, is_first_rank, note
-from hpcsubset.errors import InputError
+from hpcsubset.errors import InputError, SharedError
 from hpcsubset.inputs import values
-from hpcsubset.parallel import launcher, signals, threads
-from hpcsubset.parallel.world import SharedError, abort_on_error, checked_world
+from hpcsubset.parallel import launcher, threads
+from hpcsubset.parallel.stop import catching_signals, ignore_signals_until_exit
+from hpcsubset.parallel.world import abort_on_error, checked_world
 from hpcsubset.version import VERSION
 
 _DESCRIPTION = "Lattice QCD at nonzero chemical potential by centre subsets."
@@ -37,17 +38,17 @@ COMMANDS = {
     "analyze": Command("observables and their errors, from run files", "first"),
     "weight": Command("the weight of one link field's subset"),
     "exact": Command("exact results at beta = 0", "first"),
-    "reproduce": Command("the paper's table and figures"),
-    "search": Command("look for link fields of negative weight"),
+    "reproduce": Command("the paper's table and figures", resumable=True),
+    "search": Command("look for link fields of negative weight", resumable=True),
     "bench": Command("time the engines on this machine"),
-    "doctor": Command("check the installation, and say how to mend it", "unchecked"),
+    "doctor": Command("check the installation, and say how to fix it", "unchecked"),
 }
 
 
 def program() -> int:
     """`main`, as all that a process does."""
     code = main()
-    signals.ignore_until_exit()
+    ignore_signals_until_exit()
     if code in (BAD_INPUT, FAILURE) and not is_first_rank():
         time.sleep(_SECONDS_TO_SPEAK)  # a launcher kills rank 0 as soon as another has failed
     return code
@@ -82,7 +83,7 @@ def _dispatch(words: Sequence[str]) -> int:
     if name not in COMMANDS:
         nearest = values.suggestion(name, [*COMMANDS, "--help", "--version"])
         raise InputError(f"unknown command {words[0]!r}: {nearest} (see hpcsubset --help)")
-    with signals.catching() if COMMANDS[name].resumable else nullcontext():
+    with catching_signals() if COMMANDS[name].resumable else nullcontext():
         return _run_command(name, words[1:])
 
 
@@ -105,9 +106,12 @@ def _run_command(name: str, words: Sequence[str]) -> int:
         launcher.refuse_fatal_start()
     if ranks != "together":
         return execute(arguments)
-    checked_world()
+    communicator = checked_world()
     with abort_on_error(), threads.single_threaded(), _first_rank_prints():
-        return execute(arguments)
+        code = execute(arguments)
+        sys.stdout.flush()
+        communicator.barrier()  # srun kills rank 0 as soon as another rank has exited 75
+    return code
 
 
 def _require_kernels() -> None:

@@ -12,7 +12,7 @@ from hpcsubset.cli.output import is_first_rank, note, span
 Show = Callable[[float, float], None]
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc}"
-_SECONDS_A_REDRAW = 0.2
+_SECONDS_PER_REDRAW = 0.2
 # In a log the lines thin out, so that a week's run leaves a thousand and a minute's run ten.
 _SHORTEST_PAUSE = 3.0
 _LONGEST_PAUSE = 600.0
@@ -25,7 +25,9 @@ def progress_meter(unit: str = "step", *, quiet: bool = False) -> Iterator[Show]
     if quiet or not is_first_rank():
         yield lambda done, total: None
     elif not sys.stderr.isatty():
-        yield Meter(unit, lambda share, text: note(f"{int(100 * share)}%, {text}"), _log_pause)
+        yield ProgressMeter(
+            unit, lambda share, text: note(f"{int(100 * share)}%, {text}"), _log_pause
+        )
     else:
         with tqdm(total=1.0, bar_format=_BAR, dynamic_ncols=True, leave=False) as bar:
 
@@ -33,14 +35,14 @@ def progress_meter(unit: str = "step", *, quiet: bool = False) -> Iterator[Show]
                 bar.n = share
                 bar.set_description_str(text)
 
-            yield Meter(unit, draw, lambda elapsed: _SECONDS_A_REDRAW)
+            yield ProgressMeter(unit, draw, lambda elapsed: _SECONDS_PER_REDRAW)
 
 
 def _log_pause(elapsed: float) -> float:
     return min(max(_PAUSE_SHARE * elapsed, _SHORTEST_PAUSE), _LONGEST_PAUSE)
 
 
-class Meter:
+class ProgressMeter:
     """Measures the pace from its first call on, so that a resumed run's old steps do not count."""
 
     def __init__(

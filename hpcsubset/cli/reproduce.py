@@ -15,7 +15,7 @@ from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.stop import Stop, stopping
 from hpcsubset.parallel.world import world
 from hpcsubset.reproduce import folder, plan
-from hpcsubset.reproduce.job import Cost, forecast, reproduce
+from hpcsubset.reproduce.job import PartCost, forecast, reproduce
 from hpcsubset.reproduce.tasks import Settings, Task
 
 
@@ -51,7 +51,6 @@ def _reproduce(settings: Settings, parts: Sequence[str], stop: Stop, *, as_json:
         for title, verdict in outcome.results["verdicts"].items():
             print(title, textwrap.indent(textwrap.fill(verdict, 96), "  "), sep="\n")
         print(f"\nThe report is {settings.output / folder.REPORT}")
-    world().barrier()  # srun kills rank 0 as soon as another has exited 75
     return STOPPED if outcome.reason else 0
 
 
@@ -62,7 +61,7 @@ def _watch(task: Task) -> Iterator[Show]:
         yield show
 
 
-def _print_cost(costs: Sequence[Cost], *, as_json: bool) -> int:
+def _print_cost(costs: Sequence[PartCost], *, as_json: bool) -> int:
     if not costs:
         note("stopped before the cost was known")
         return STOPPED
@@ -73,9 +72,9 @@ def _print_cost(costs: Sequence[Cost], *, as_json: bool) -> int:
     return 0
 
 
-def _cost_table(costs: Sequence[Cost]) -> str:
+def _cost_table(costs: Sequence[PartCost]) -> str:
     ranks = world().size
-    total = Cost("total", *(sum(column) for column in list(zip(*costs, strict=True))[1:]))
+    total = PartCost("total", *(sum(column) for column in list(zip(*costs, strict=True))[1:]))
     lines = [
         (cost.part, cost.samples, span(cost.core_seconds), span(cost.seconds))
         for cost in (*costs, total)

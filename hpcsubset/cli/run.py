@@ -14,7 +14,7 @@ from hpcsubset.analysis.point import PointAnalysis, analyze_point
 from hpcsubset.cli.output import STOPPED, note, print_json, span, table
 from hpcsubset.cli.progress import progress_meter
 from hpcsubset.inputs.options import Given, read_with_file
-from hpcsubset.parallel import signals
+from hpcsubset.parallel.stop import STOP_SIGNALS
 from hpcsubset.parallel.world import world
 from hpcsubset.physics.model import Model
 from hpcsubset.runs.driver import Outcome, run_job
@@ -34,7 +34,7 @@ def execute(flags: Given) -> int:
     settings = world().on_root(lambda: make_settings(given))
     as_json, quiet = given.get("json", False), given.get("quiet", False)
     if given.get("dry_run"):
-        for number in signals.STOP_SIGNALS:  # there is nothing to save first
+        for number in STOP_SIGNALS:  # there is nothing to save first
             signal.signal(number, signal.SIG_DFL)
         _print_forecast(dry_run(settings), as_json=as_json)
         return 0

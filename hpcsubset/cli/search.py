@@ -27,7 +27,7 @@ def execute(given: Given) -> int:
         result = run_search(settings, show)
     if given.get("json"):
         print_json(result.summary())
-    elif result.ledger.worst():
+    elif result.state.worst():
         print(_report(result))
     if not result.finished:
         note(f"stopped by {result.reason}: continue with --resume --output {settings.output}")
@@ -85,7 +85,7 @@ def _starts_table(result: SearchResult) -> str:
 
 
 def _verdict(result: SearchResult) -> str:
-    check = result.ledger.check
+    check = result.state.check
     if result.verdict == "positive":
         return "No negative weight was found. That is no proof that there is none."
     if check is None:

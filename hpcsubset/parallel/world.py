@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar, cast
 
-from hpcsubset.errors import InputError
+from hpcsubset.errors import InputError, SharedError
 from hpcsubset.parallel import launcher
 
 if TYPE_CHECKING:
@@ -21,10 +21,6 @@ T = TypeVar("T")
 _SPIN_SECONDS = 2e-3
 _LONGEST_NAP = 2e-3
 _NAP_SHARE = 0.01
-
-
-class SharedError(RuntimeError):
-    """A failure that every rank raises together, so that none waits for another. One line."""
 
 
 _SHARED = (InputError, SharedError)

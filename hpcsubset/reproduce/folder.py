@@ -2,15 +2,12 @@
 
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-from hpcsubset.errors import InputError
+from hpcsubset.errors import InputError, checkpointing, writing
 from hpcsubset.inputs.options import check_resume
-from hpcsubset.parallel.world import SharedError
 from hpcsubset.reproduce.plan import PRESETS
 from hpcsubset.reproduce.tasks import RUNS, Settings
 from hpcsubset.storage.atomic import write_atomically
@@ -43,7 +40,10 @@ class Logbook:
             return None
         try:
             given = json.loads(path.read_bytes())
-            tasks = {name: Entry(**entry) for name, entry in given["tasks"].items()}
+            tasks = {
+                name: Entry(bool(e["finished"]), float(e["seconds"]), float(e["core_seconds"]))
+                for name, e in given["tasks"].items()
+            }
             return cls(PRESETS[PRESETS.index(given["preset"])], int(given["seed"]), tasks)
         except (OSError, ValueError, LookupError, TypeError, AttributeError):
             raise InputError(
@@ -52,8 +52,13 @@ class Logbook:
             ) from None
 
     def save(self, output: Path) -> None:
-        with writing(output):
-            write_atomically(output / LOGBOOK, json.dumps(asdict(self), indent=2) + "\n")
+        tasks = {
+            name: {"finished": e.finished, "seconds": e.seconds, "core_seconds": e.core_seconds}
+            for name, e in self.tasks.items()
+        }
+        text = json.dumps({"preset": self.preset, "seed": self.seed, "tasks": tasks}, indent=2)
+        with checkpointing(output):
+            write_atomically(output / LOGBOOK, f"{text}\n")
 
     def is_finished(self, name: str) -> bool:
         return self.tasks.get(name, Entry()).finished
@@ -76,22 +81,8 @@ def settle(output: Path, preset: str | None, seed: int | None) -> Logbook:
 
 
 def make(settings: Settings) -> None:
-    try:
+    with writing(settings.output):
         (settings.output / RUNS).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot make the folder {settings.output}: {error.strerror}: choose another output"
-        ) from None
-
-
-@contextmanager
-def writing(output: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise SharedError(
-            f"cannot write to {output}: {error.strerror}: mend that, and repeat the command"
-        ) from None
 
 
 def _check_free(output: Path) -> None:

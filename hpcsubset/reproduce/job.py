@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.summation import common_instruction_set
+from hpcsubset.parallel.teams import Progress
 from hpcsubset.parallel.world import world
 from hpcsubset.reproduce import folder, plan
 from hpcsubset.reproduce.folder import Logbook
 from hpcsubset.reproduce.tasks import Settings, Task
 from hpcsubset.runs.driver import Outcome
 from hpcsubset.runs.plan import Note
-from hpcsubset.runs.progress import Progress
 from hpcsubset.search.result import SearchResult
 from hpcsubset.storage.lease import leased
 
@@ -29,7 +29,7 @@ class Reproduction:
     results: dict[str, Any] = field(default_factory=dict)  # as in data/results.json
 
 
-class Cost(NamedTuple):
+class PartCost(NamedTuple):
     """The times are those of the work that is left."""
 
     part: str
@@ -38,7 +38,9 @@ class Cost(NamedTuple):
     seconds: float  # on the ranks of this launch
 
 
-def forecast(settings: Settings, logbook: Logbook, parts: Sequence[str], stop: Stop) -> list[Cost]:
+def forecast(
+    settings: Settings, logbook: Logbook, parts: Sequence[str], stop: Stop
+) -> list[PartCost]:
     """Collective: times a few steps of every point, and writes nothing. Empty if it must stop."""
     costs = []
     for part in parts:
@@ -48,7 +50,7 @@ def forecast(settings: Settings, logbook: Logbook, parts: Sequence[str], stop: S
         left = [task.forecast(settings) for task in tasks if not logbook.is_finished(task.name)]
         core_seconds = sum(each.core_seconds for each in left)
         seconds = sum(each.launched_seconds for each in left)
-        costs.append(Cost(part, sum(task.amount for task in tasks), core_seconds, seconds))
+        costs.append(PartCost(part, sum(task.amount for task in tasks), core_seconds, seconds))
     return costs
 
 

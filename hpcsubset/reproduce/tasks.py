@@ -5,11 +5,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from hpcsubset.parallel.stop import Stop
+from hpcsubset.parallel.teams import Progress
 from hpcsubset.physics.model import Model
 from hpcsubset.runs.driver import Outcome, run_job
 from hpcsubset.runs.dry_run import Forecast, dry_run
 from hpcsubset.runs.plan import Note
-from hpcsubset.runs.progress import Progress
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.search.job import run_search

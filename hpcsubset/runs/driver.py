@@ -1,25 +1,23 @@
 """The run job: sample every chain of every point into one run file, on any number of ranks."""
 
+import math
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 from hpcsubset.parallel.stop import Stop, stopping
-from hpcsubset.parallel.summation import common_instruction_set, leading, serve
+from hpcsubset.parallel.summation import common_instruction_set
+from hpcsubset.parallel.teams import Progress, Teamwork
 from hpcsubset.parallel.world import Communicator, abort_on_error, world
 from hpcsubset.runs import plan
-from hpcsubset.runs.cost import estimated_step
 from hpcsubset.runs.plan import Note
-from hpcsubset.runs.progress import Progress, WeightedProgress
-from hpcsubset.runs.run_shift import Shift, Site
-from hpcsubset.runs.running_chain import Tables, warmup_left
-from hpcsubset.runs.schedule import schedule
+from hpcsubset.runs.progress import WorkLeft
+from hpcsubset.runs.running_chain import RunningChain, Unsaved
 from hpcsubset.runs.settings import RunSettings
-from hpcsubset.storage.lease import leased
-from hpcsubset.storage.runs.description import ChainKey, Description
-from hpcsubset.storage.runs.drivers import choose_driver
-from hpcsubset.storage.runs.journal import Journal
-from hpcsubset.storage.runs.layout import GROWING, STATE, SUMS, Key
+from hpcsubset.storage.lease import Lease, leased
+from hpcsubset.storage.runs.description import Description
+from hpcsubset.storage.runs.journal import CheckpointWriter
+from hpcsubset.storage.runs.layout import GROWING, Tables
 from hpcsubset.storage.runs.recovery import RunIndex, recover
 
 
@@ -43,124 +41,78 @@ def run_job(
 ) -> Outcome:
     """Collective: work until finished or stopped. Rank 0 calls `progress` and `note`."""
     ranks, began = communicator or world(), time.monotonic()
+    if ranks.rank > 0:
+        progress = note = None
     with ExitStack() as stack:
         own_stop = stack.enter_context(stopping(settings.wall_time))
         stack.enter_context(abort_on_error())
         isa = common_instruction_set(ranks, settings.isa)
-        drivers = set(ranks.on_each(lambda: choose_driver(ranks)))
         ranks.on_root(lambda: plan.is_resumed(settings))  # refuse before leasing
         lease = stack.enter_context(leased(settings.output, ranks))
-        site = Site(isa, "mpio" if drivers == {"mpio"} else "serial", lease, stop or own_stop)
-        job = _Job(ranks, site, progress, note)
-        job.open(settings)
-        reason = job.work()
-    run = job.ledger.description
+        writer, states = _open_run(settings, ranks, lease, isa, note or plan.say_nothing)
+        teamwork = Teamwork(ranks, stop or own_stop, writer.index.description.checkpoint_every)
+        reason = _main_loop(teamwork, writer, WorkLeft(states, ranks, progress), isa)
+    index, run = writer.index, writer.index.description
     return Outcome(
         not reason,
         reason,
         run.seed,
-        sum(min(job.ledger.steps_done(key), run.points[key[0]].steps) for key in run.chain_keys()),
+        sum(min(index.steps_done(key), run.points[key[0]].steps) for key in run.chain_keys()),
         sum(point.steps * point.chains for point in run.points),
         ranks.broadcast(time.monotonic() - began),
     )
 
 
-class _Job:
-    """Its public methods are collective."""
+def _main_loop(teamwork: Teamwork, writer: CheckpointWriter, work: WorkLeft, isa: str) -> str:
+    """Collective. Returns the reason for stopping early, or ""."""
+    while writer.index.unfinished():
+        if teamwork.reason:
+            return teamwork.reason
+        teams, unsaved = work.share_out(writer.index), Unsaved()
+        with teamwork.until_checkpoint(teams, work.show_progress) as team:
+            for task in team.tasks:
+                with RunningChain(writer.index.description, task, isa, team, unsaved) as chain:
+                    while chain.steps_left():
+                        chain.record(chain.step())
+                        team.pause()  # leaves the team's block for a checkpoint or a stop
+        writer.checkpoint(unsaved.tables(), is_last=bool(teamwork.reason))
+        work.take_states(unsaved.states)
+    writer.close()
+    work.show_progress(math.inf)
+    return ""
 
-    ledger: RunIndex
 
-    def __init__(
-        self, ranks: Communicator, site: Site, progress: Progress | None, note: Note | None
-    ) -> None:
-        self._ranks, self._site = ranks, site
-        self._journal = Journal(ranks, site.lease, site.driver)
-        self._progress = progress if ranks.rank == 0 else None
-        self._note = note if note and ranks.rank == 0 else plan.say_nothing
-        self._saved: Tables = {}  # on rank 0: the state and the sums of each chain that has begun
+def _open_run(
+    settings: RunSettings, ranks: Communicator, lease: Lease, isa: str, note: Note
+) -> tuple[CheckpointWriter, Tables]:
+    """The writer of a new or resumed run and, on rank 0, the state of each chain that has begun."""
+    states: Tables = {}
 
-    def open(self, settings: RunSettings) -> None:
-        job = self._ranks.broadcast(plan.this_job(self._ranks, self._site.isa))
-        stored, run = self._ranks.on_root(lambda: self._settle(settings))
-        with_job = replace(run, jobs=(*run.jobs, job))
-        if stored is None:
-            self.ledger = self._journal.create(settings.output.resolve(), with_job)
-            return
-        self.ledger = self._journal.tidy(stored)
-        if stored.unfinished() or replace(stored, description=run).unfinished():
-            if change := plan.change_of_arithmetic(run.jobs[-1], job):
-                self._note(change)
-            self.ledger = self._journal.append(replace(self.ledger, description=with_job), {})
-        else:
-            done = min(map(stored.steps_done, run.chain_keys()))
-            self._note(f"{settings.output} is finished, with {done} steps: more --steps extend it")
-
-    def _settle(self, settings: RunSettings) -> tuple[RunIndex | None, Description]:
+    def read() -> tuple[RunIndex | None, Description]:
         if not plan.is_resumed(settings):
-            return None, plan.new_run(settings, self._note)
-        stored, self._saved = recover(
+            return None, plan.new_run(settings, note)
+        stored, tables = recover(
             settings.output, lambda key: key.table not in GROWING, check_all=True
         )
-        run = plan.resumed_run(stored.description, settings, self._note)
+        states.update(tables)
+        run = plan.resumed_run(stored.description, settings, note)
         for line in stored.damage:
-            self._note(line)
+            note(line)
         return stored, run
 
-    def work(self) -> str:
-        """Returns the reason for stopping early, or ""."""
-        gauge, reason = WeightedProgress(self.ledger.description.points, self._progress), ""
-        while self.ledger.unfinished():
-            if reason:
-                return reason
-            reason = self._shift(gauge)
-        gauge.start_from({})
-        self._journal.close(self.ledger)
-        return ""
-
-    def _shift(self, gauge: WeightedProgress) -> str:
-        left = self._steps_left() if self._ranks.rank == 0 else {}
-        gauge.start_from(left)
-        number, chains, saved = self._ranks.scatter(self._assignments(left))
-        with self._ranks.split(number) as team, self._ranks.split(team.rank > 0) as leaders:
-
-            def take_part() -> Shift | None:
-                if team.rank > 0:
-                    serve(team)
-                    return None
-                with leading(team) as leader:
-                    shift = Shift(self._site, self.ledger, leader, leaders, gauge)
-                    shift.work(chains, saved)
-                return shift
-
-            shifts: list[Shift | None] = []
-            self._ranks.on_each(lambda: shifts.append(take_part()))
-        shift = shifts[0]
-        for tables in self._ranks.gather(shift.saved if shift else {}):
-            self._saved |= tables
-        self.ledger, reason = self._ranks.broadcast(
-            (shift.ledger, shift.reason) if shift else (self.ledger, "")
-        )
-        return reason
-
-    def _steps_left(self) -> dict[ChainKey, int]:
-        """For each unfinished chain, with its warm-up."""
-        left = {}
-        for key in self.ledger.unfinished():
-            point = self.ledger.description.points[key[0]]
-            left[key] = warmup_left(point, key, self._saved) + point.steps
-            left[key] -= self.ledger.steps_done(key)
-        return left
-
-    def _assignments(
-        self, left: dict[ChainKey, int]
-    ) -> list[tuple[int, dict[ChainKey, int], Tables]]:
-        """For each rank its team and, for a leader, the chains with their steps left and states."""
-        costs = list(map(estimated_step, self.ledger.description.points))
-        work = {key: costs[key[0]].times(steps) for key, steps in left.items()}
-        assignments: list[tuple[int, dict[ChainKey, int], Tables]] = []
-        for number, team in enumerate(schedule(work, self._ranks.size) if work else ()):
-            keys = (Key(*chain, table) for chain in team.chains for table in (STATE, SUMS))
-            saved = {key: self._saved[key] for key in keys if key in self._saved}
-            assignments.append((number, {chain: left[chain] for chain in team.chains}, saved))
-            assignments += [(number, {}, {})] * (team.ranks - 1)
-        return assignments
+    writer = CheckpointWriter(ranks, lease)
+    job = ranks.broadcast(plan.this_job(ranks, isa))
+    stored, run = ranks.on_root(read)
+    with_job = replace(run, jobs=(*run.jobs, job))
+    if stored is None:
+        writer.create(settings.output.resolve(), with_job)
+        return writer, states
+    writer.resume(stored)
+    if stored.unfinished() or replace(stored, description=run).unfinished():
+        if change := plan.change_of_arithmetic(run.jobs[-1], job):
+            note(change)
+        writer.append({}, with_job)
+    else:
+        done = min(map(stored.steps_done, run.chain_keys()))
+        note(f"{settings.output} is finished, with {done} steps: more --steps extend it")
+    return writer, states

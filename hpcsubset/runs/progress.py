@@ -1,36 +1,56 @@
-"""How far a run has come, as one number that moves at an even pace."""
+"""The work that a run has left: its share for each team, and the progress that it shows."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 
+from hpcsubset.parallel.teams import Progress
+from hpcsubset.parallel.world import Communicator
 from hpcsubset.runs.cost import estimated_step
-from hpcsubset.storage.runs.description import ChainKey, Point
-
-Progress = Callable[[float, int], None]
-"""Gets the steps done and their total, over all chains and with the warm-up.
-
-Where points differ in cost, a step counts as its share of the whole work.
-"""
+from hpcsubset.runs.running_chain import ChainTask, warmup_left
+from hpcsubset.runs.schedule import schedule
+from hpcsubset.storage.runs.layout import STATE, SUMS, Key, Tables
+from hpcsubset.storage.runs.recovery import RunIndex
 
 
-class WeightedProgress:
-    def __init__(self, points: Sequence[Point], progress: Progress | None) -> None:
+class WorkLeft:
+    """Rank 0's account of the chains: where each stands, and how far that takes the run.
+
+    Progress counts the steps of all chains, with the warm-up. Where points differ in cost, a step
+    counts as its share of the whole work, so that the count moves at an even pace.
+    """
+
+    def __init__(self, states: Tables, ranks: Communicator, progress: Progress | None) -> None:
+        self._states, self._ranks, self._progress = states, ranks, progress
+        self._total = 0
+        self._at_checkpoint = self._shown = 0.0
+
+    def take_states(self, own: Tables) -> None:
+        """Collective."""
+        for states in self._ranks.gather(own):
+            self._states |= states
+
+    def share_out(self, index: RunIndex) -> Sequence[tuple[int, Sequence[ChainTask]]]:
+        """The teams for the unfinished chains. Empty on the other ranks."""
+        if self._ranks.rank > 0:
+            return []
+        points = index.description.points
+        costs = list(map(estimated_step, points))
         steps = [point.chains * (point.options.warmup + point.steps) for point in points]
-        costs = [estimated_step(point).seconds() for point in points]
         self._total = sum(steps)
-        mean = sum(count * cost for count, cost in zip(steps, costs, strict=True)) / self._total
-        self._weights = [round(cost / mean, 12) for cost in costs]
-        self._progress = progress
-        self._at_start = self._shown = 0.0
+        mean = sum(n * cost.seconds() for n, cost in zip(steps, costs, strict=True)) / self._total
+        tasks = {}
+        for key in index.unfinished():
+            point = points[key[0]]
+            left = warmup_left(point, key, self._states) + point.steps - index.steps_done(key)
+            state, sums = (self._states.get(Key(*key, table)) for table in (STATE, SUMS))
+            weight = round(costs[key[0]].seconds() / mean, 12)
+            tasks[key] = ChainTask(key, left, weight, state, sums)
+        self._at_checkpoint = self._total - sum(task.steps * task.weight for task in tasks.values())
+        self.show_progress(0.0)
+        work = {key: costs[key[0]].times(task.steps) for key, task in tasks.items()}
+        teams = schedule(work, self._ranks.size)
+        return [(size, [tasks[key] for key in chains]) for size, chains in teams]
 
-    def weigh(self, chain: ChainKey, steps: float) -> float:
-        return self._weights[chain[0]] * steps
-
-    def start_from(self, steps_left: Mapping[ChainKey, int]) -> None:
-        self._at_start = self._total - sum(self.weigh(*each) for each in steps_left.items())
-        self.show(0.0)
-
-    def show(self, gained: float) -> None:
-        """`gained` is the weighed steps since `start_from`."""
-        if self._progress:
-            self._shown = min(max(self._shown, self._at_start + gained), self._total)
+    def show_progress(self, since_checkpoint: float) -> None:
+        if self._progress and self._total:
+            self._shown = min(max(self._shown, self._at_checkpoint + since_checkpoint), self._total)
             self._progress(self._shown, self._total)

@@ -1,26 +1,53 @@
-"""Drive one chain of a run, and keep what it has yet to save."""
+"""One chain of a run between two checkpoints, and what it has to save.
+
+A step depends on the chain's state alone. One that is interrupted is therefore repeated from its
+beginning, and takes the sums that it asks for from the saved partial sums, as far as they reach.
+"""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.choice import make_engine
-from hpcsubset.engines.sums import Sums
+from hpcsubset.engines.sums import WIDTH, Sums, empty_total
 from hpcsubset.parallel.summation import Leader
+from hpcsubset.parallel.teams import Team
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
-from hpcsubset.runs.partial_sums import PartialSums
 from hpcsubset.sampling.chain import Chain
 from hpcsubset.sampling.measurement import Row
 from hpcsubset.storage.runs.description import ChainKey, Description, Point
-from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, SUMS, Key, Table
+from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, SUMS, Key, Table, Tables
+from hpcsubset.version import VERSION
+
+MAX_UNSAVED_BYTES = 2**23  # on one leader: more brings a checkpoint forward
 
 _BLOCK_SECONDS = 0.02  # of quick steps between two pauses
 _QUICK_STEPS_TO_TRUST = 50  # since a rejected step may cost far less than an accepted one
+_SHORT_STEP_SECONDS = 0.2  # a checkpoint waits at least this long for a step to end
+_SUM = np.dtype(
+    [
+        ("release", "S32"),  # another may cut a subset into other items
+        ("items", "<i8"),
+        ("observables", "<i8"),
+        ("fingerprint", "<f8"),
+        ("items_done", "<i8"),
+        ("total", "<f8", (WIDTH,)),
+    ]
+)
+_ROUNDING = 1e-12  # by which another instruction set may change a proposal's fingerprint
 
-Tables = dict[Key, Table]
+
+class ChainTask(NamedTuple):
+    key: ChainKey
+    steps: int  # that are left, with the warm-up
+    weight: float  # of a step in the run's progress
+    state: Table | None  # as of the last checkpoint
+    sums: Table | None
 
 
 def warmup_left(point: Point, key: ChainKey, saved: Tables) -> int:
@@ -28,104 +55,173 @@ def warmup_left(point: Point, key: ChainKey, saved: Tables) -> int:
     return point.options.warmup if state is None else int(state["warmup_left"][0])
 
 
-class RunningChain:
-    """Calls `pause` a few times a second, also within a step. It may call `take_unsaved`, or raise.
+class Unsaved:
+    """What one leader has for the next checkpoint."""
 
-    A step that may be long starts with a copy of the state, and keeps a memo of its sums. Quick
-    steps would feel that, so they go in blocks with nothing between them.
+    def __init__(self) -> None:
+        self.states: Tables = {}  # with the partial sums
+        self.bytes = 0
+        self._rows: dict[Key, list[Table]] = defaultdict(list)
+
+    def add_rows(self, key: Key, rows: Table) -> None:
+        self._rows[key].append(rows)
+        self.bytes += rows.nbytes
+
+    def tables(self) -> Tables:
+        return {key: np.concatenate(rows) for key, rows in self._rows.items()} | self.states
+
+
+class RunningChain:
+    """Leaves its state in `unsaved` at the end of its `with` block, also from inside a step.
+
+    A step that may be long starts with a copy of the state, keeps its partial sums, and lets the
+    team pause. Quick steps would feel that, so they go in blocks with nothing between them.
     """
 
     def __init__(
-        self,
-        run: Description,
-        key: ChainKey,
-        isa: str,
-        saved: Tables,
-        leader: Leader,
-        pause: Callable[[], None],
+        self, run: Description, task: ChainTask, isa: str, team: Team[ChainTask], unsaved: Unsaved
     ) -> None:
-        self.key, self._run, self._leader, self._pause = key, run, leader, pause
-        self._point = point = run.points[key[0]]
+        self._run, self._task, self._team, self._unsaved = run, task, team, unsaved
+        self._point = point = run.points[task.key[0]]
         self._chain = Chain(
             make_engine(point.model, point.engine, isa),
             point.options,
-            point.stream(run.seed, key[1]),
+            point.stream(run.seed, task.key[1]),
             self._sum,
             run.start if run.start_links is None else run.start_links,
-            self._poll,
+            self._pause_in_step,
         )
-        if (state := saved.get(Key(*key, STATE))) is not None:
+        if (state := task.state) is not None:
             self._chain.restore({name: state[name][0] for name in state.dtype.names or ()})
-        self._memo = PartialSums(leader, pause, saved.get(Key(*key, SUMS)))
-        self._before_step: Table | None = None  # the state, while a step may pause
-        self._unsaved: dict[str, list[Table]] = {HISTORY: [], SAVED_LINKS: []}
-        self.unsaved_bytes = 0
+        self._sums = PartialSums(team, self._pause_in_step, task.sums)
+        self._before_step: Table | None = None  # the state, while a step may be interrupted
+        self._step_began = 0.0
+        self._done_before = team.done
         self._quick_steps, self._block = 0, 1
 
-    def steps_left(self) -> float:
-        """With the warm-up, and less what is done of the present step."""
-        whole = self._chain.warmup_left + self._point.steps - self._chain.steps_done
-        return whole - 0.99 * self._memo.share_done()
+    def __enter__(self) -> Self:
+        return self
 
-    def finish(self) -> None:
-        while (left := self._point.steps - self._chain.steps_done) > 0:
-            every = self._run.save_links_every
-            most = min(left, every - self._chain.steps_done % every) if every else left
-            if rows := self._advance(most):
-                self._keep_history(rows)
-                if every and self._chain.steps_done % every == 0:
-                    self._keep_links()
-            self._pause()
+    def __exit__(self, *_: object) -> None:
+        state = self._state() if self._before_step is None else self._before_step
+        self._unsaved.states[Key(*self._task.key, STATE)] = state
+        self._unsaved.states[Key(*self._task.key, SUMS)] = self._sums.table()
 
-    def take_unsaved(self) -> Tables:
-        """The rows for a checkpoint. Those of the growing tables are handed out once."""
-        tables = {name: np.concatenate(rows) for name, rows in self._unsaved.items() if rows}
-        tables[STATE] = self._state() if self._before_step is None else self._before_step
-        tables[SUMS] = self._memo.table()
-        self._unsaved, self.unsaved_bytes = {HISTORY: [], SAVED_LINKS: []}, 0
-        return {Key(*self.key, name): rows for name, rows in tables.items()}
+    def steps_left(self) -> int:
+        """With the warm-up."""
+        return self._chain.warmup_left + self._point.steps - self._chain.steps_done
 
-    def _advance(self, most: int) -> list[Row]:
-        started, step = time.perf_counter(), self._chain.step
+    def step(self) -> list[Row]:
+        """One step or a block of quick ones, which ends where links are to be saved."""
+        self._step_began, step = time.perf_counter(), self._chain.step
         if self._quick_steps < _QUICK_STEPS_TO_TRUST:
             count, self._before_step = 1, self._state()
         else:
-            count = min(most, self._block)
+            count = min(self.steps_left(), self._block)
+            if every := self._run.save_links_every:
+                count = min(count, every - self._chain.steps_done % every)
         rows = [row for _ in range(count) if (row := step())]
         self._before_step = None
-        self._memo.clear()
-        self._block = int(count * _BLOCK_SECONDS / max(time.perf_counter() - started, 1e-6))
+        self._sums.clear()
+        seconds = max(time.perf_counter() - self._step_began, 1e-6)
+        self._block = int(count * _BLOCK_SECONDS / seconds)
         self._quick_steps = self._quick_steps + len(rows) if self._block else 0
         return rows
 
+    def record(self, rows: list[Row]) -> None:
+        """Keep the rows of the latest steps, and the links if they are due."""
+        self._count_progress()
+        if not rows:
+            return
+        key, last, every = self._task.key, self._chain.steps_done, self._run.save_links_every
+        table = np.empty((len(rows), 2 + len(rows[0])))
+        table[:, 0], table[:, 1] = key[1], np.arange(last - len(rows), last) + 1
+        table[:, 2:] = rows
+        self._unsaved.add_rows(Key(*key, HISTORY), table)
+        if every and last % every == 0:
+            fields = {"chain": np.array(key[1]), "step": np.array(last), "links": self._chain.links}
+            self._unsaved.add_rows(Key(*key, SAVED_LINKS), _one_row(fields))
+        self._team.is_checkpoint_due |= self._unsaved.bytes > MAX_UNSAVED_BYTES
+
     def _sum(self, engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
-        summer = self._leader if self._before_step is None else self._memo
+        summer = self._team if self._before_step is None else self._sums
         return summer.sum(engine, links, subset, observables)
 
-    def _poll(self) -> None:
+    def _pause_in_step(self) -> None:
+        """A step gives way to a checkpoint only if it keeps more work than it has to repeat."""
         if self._before_step is not None:
-            self._pause()
+            self._count_progress()
+            repeated = time.perf_counter() - self._step_began - self._sums.seconds
+            self._team.pause(only_to_stop=self._sums.seconds < max(repeated, _SHORT_STEP_SECONDS))
+
+    def _count_progress(self) -> None:
+        steps = self._task.steps - self.steps_left() + 0.99 * self._sums.share_done()
+        self._team.done = self._done_before + self._task.weight * steps
 
     def _state(self) -> Table:
-        return _record(self._chain.state() | {"warmup_left": np.array(self._chain.warmup_left)})
-
-    def _keep_history(self, rows: list[Row]) -> None:
-        last = self._chain.steps_done
-        table = np.empty((len(rows), 2 + len(rows[0])))
-        table[:, 0], table[:, 1] = self.key[1], np.arange(last - len(rows), last) + 1
-        table[:, 2:] = rows
-        self._keep(HISTORY, table)
-
-    def _keep_links(self) -> None:
-        numbers = {"chain": np.array(self.key[1]), "step": np.array(self._chain.steps_done)}
-        self._keep(SAVED_LINKS, _record(numbers | {"links": self._chain.links}))
-
-    def _keep(self, name: str, rows: Table) -> None:
-        self._unsaved[name].append(rows)
-        self.unsaved_bytes += rows.nbytes
+        return _one_row(self._chain.state() | {"warmup_left": np.array(self._chain.warmup_left)})
 
 
-def _record(arrays: Mapping[str, Table]) -> Table:
+class PartialSums:
+    """The sums of a step in progress, so that no finished work item is summed again.
+
+    Calls `pause` between rounds of items, whenever `table()` is fit to be saved.
+    """
+
+    def __init__(self, leader: Leader, pause: Callable[[], None], saved: Table | None) -> None:
+        self._leader, self._pause = leader, pause
+        self._sums: list[np.void] = []
+        if saved is not None and saved.dtype == _SUM:
+            self._sums = list(saved.copy())
+        self._asked = 0
+        self.seconds = 0.0  # that these sums have taken since the last checkpoint
+
+    def table(self) -> Table:
+        return np.array(self._sums, _SUM)
+
+    def share_done(self) -> float:
+        """Of the step, as a guess: only its first sum counts."""
+        return float(self._sums[0]["items_done"] / self._sums[0]["items"]) if self._sums else 0.0
+
+    def clear(self) -> None:
+        self._sums, self._asked, self.seconds = [], 0, 0.0
+
+    def sum(self, engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
+        """A `Summation`."""
+        entry = self._entry(
+            (VERSION.encode(), engine.items(subset), observables), _fingerprint(links)
+        )
+        began = time.perf_counter() - self.seconds
+        total, first = entry["total"].copy(), int(entry["items_done"])
+        if engine.items(subset) == 1 and first == 0:
+            total = self._leader.sum(engine, links, subset, observables).to_row()
+            rounds = iter([1])
+        else:
+            rounds = self._leader.rounds(engine, links, subset, observables, total, first)
+        for done in rounds:
+            entry["total"], entry["items_done"] = total, done
+            self.seconds = time.perf_counter() - began
+            self._pause()
+        return Sums.from_row(total)
+
+    def _entry(self, kind: tuple[bytes, int, bool], fingerprint: float) -> np.void:
+        """The saved entry for the step's next sum if it is of that sum, else a new one."""
+        place, self._asked = self._asked, self._asked + 1
+        if place < len(self._sums):
+            saved = self._sums[place]
+            if saved.item()[:3] == kind and abs(saved["fingerprint"] - fingerprint) < _ROUNDING:
+                return saved
+        self._sums[place:] = np.array([(*kind, fingerprint, 0, empty_total())], _SUM)
+        return self._sums[place]
+
+
+def _fingerprint(links: Links) -> float:
+    """A weighted mean of the entries, which any move changes by far more than rounding does."""
+    entries = np.ascontiguousarray(links).view(np.float64).ravel()
+    return float(np.mean(entries * np.sin(np.arange(1, entries.size + 1))))
+
+
+def _one_row(arrays: Mapping[str, Table]) -> Table:
     """A table of one row, with a field for each array."""
     kind = np.dtype([(name, array.dtype, array.shape) for name, array in arrays.items()])
     return np.array([tuple(arrays.values())], kind)

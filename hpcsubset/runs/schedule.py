@@ -8,16 +8,16 @@ from hpcsubset.runs.cost import Cost
 from hpcsubset.storage.runs.description import ChainKey
 
 
-class Team(NamedTuple):
+class Assignment(NamedTuple):
     ranks: int
     chains: list[ChainKey]  # to be finished one after another
 
 
-def schedule(costs: Mapping[ChainKey, Cost], ranks: int) -> list[Team]:
+def schedule(costs: Mapping[ChainKey, Cost], ranks: int) -> list[Assignment]:
     """Teams of `ranks` in all, none of them without a chain."""
     longest_first = sorted(costs, key=lambda chain: -costs[chain].seconds())
     if len(costs) >= ranks:
-        teams = [Team(1, []) for _ in range(ranks)]
+        teams = [Assignment(1, []) for _ in range(ranks)]
         loads = [(0.0, rank) for rank in range(ranks)]
         for chain in longest_first:
             load, rank = loads[0]
@@ -30,4 +30,4 @@ def schedule(costs: Mapping[ChainKey, Cost], ranks: int) -> list[Team]:
         chain = burdens[0][2]
         sizes[chain] += 1
         heapq.heapreplace(burdens, (-costs[chain].shared / sizes[chain], sizes[chain], chain))
-    return [Team(size, [chain]) for chain, size in sizes.items()]
+    return [Assignment(size, [chain]) for chain, size in sizes.items()]

@@ -15,7 +15,7 @@ from scipy.optimize import Bounds, minimize
 from hpcsubset.physics import su3
 from hpcsubset.physics.su3 import Links, Reals, reunitarise
 from hpcsubset.search.objective import Objective
-from hpcsubset.search.records import Descent, Leg, Ratio
+from hpcsubset.search.state import Descent, Leg, Ratio
 
 LEG_EVALUATIONS = 200
 CORRECTIONS = 30  # the steps that L-BFGS remembers

@@ -1,22 +1,17 @@
 """A search's folder, as rank 0 keeps it: the checkpoint, and the worst field for `weight`."""
 
 import json
-import time
-from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from hpcsubset.errors import InputError
-from hpcsubset.parallel.world import SharedError
+from hpcsubset.errors import InputError, checkpointing, writing
 from hpcsubset.search.result import FIELD, SearchResult
 from hpcsubset.search.settings import SearchSettings
 from hpcsubset.search.state import CHECKPOINT, SearchState
 from hpcsubset.storage.atomic import replacing, write_atomically
 from hpcsubset.storage.gauge.link_files import physics_path
 from hpcsubset.storage.lease import Lease
-
-Progress = Callable[[float, int], None]
 
 
 def stored_settings(output: Path) -> SearchSettings | None:
@@ -26,16 +21,12 @@ def stored_settings(output: Path) -> SearchSettings | None:
 
 def prepare(settings: SearchSettings) -> None:
     """Make the folder, unless the search would be refused."""
-    read_ledger(settings)
-    try:
+    read_state(settings)
+    with writing(settings.output):
         settings.output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot make the folder {settings.output}: {error.strerror}: choose another output"
-        ) from None
 
 
-def read_ledger(settings: SearchSettings) -> SearchState:
+def read_state(settings: SearchSettings) -> SearchState:
     """The one to go on from, which is empty in a new search."""
     folder = settings.output
     if stored := SearchState.load(folder):
@@ -49,57 +40,12 @@ def read_ledger(settings: SearchSettings) -> SearchState:
     return SearchState()
 
 
-class Keeper:
-    """The `Chair` of the meetings. Only rank 0 uses one."""
-
-    def __init__(
-        self, settings: SearchSettings, ledger: SearchState, lease: Lease, progress: Progress | None
-    ) -> None:
-        self.ledger = ledger
-        self._settings, self._lease, self._progress = settings, lease, progress
-        self._written = time.monotonic()
-        self._failure: SharedError | None = None
-        self._done_before = 0
-
-    def begin_stage(self) -> None:
-        """Count what the ledger holds, where a converged start stands for all its evaluations."""
-        limit = self._settings.evaluations
-        left = [descent.evaluations_left(limit) for descent in self.ledger.descents.values()]
-        self._done_before = len(self.ledger.draws) + limit * len(left) - sum(left)
-
-    def hear(self, evaluations: int) -> bool:
-        settings = self._settings
-        if self._progress:
-            total = settings.fields + settings.starts * settings.evaluations
-            self._progress(self._done_before + evaluations, total)
-        return time.monotonic() - self._written >= settings.checkpoint_every
-
-    def record(self, news: Sequence[SearchState]) -> bool:
-        for each in news:
-            self.ledger.take_in(each)
-        try:
-            self._lease.check()
-            self.ledger.save(self._settings.output, self._settings.parameters())
-            self._export()
-        except SharedError as error:
-            self._failure = error
-        except OSError as error:
-            self._failure = SharedError(
-                f"cannot write to {self._settings.output}: {error.strerror}: "
-                "mend that, and --resume from the last checkpoint"
-            )
-        self._written = time.monotonic()
-        return self._failure is None
-
-    def current_ledger(self) -> SearchState:
-        """Raises what a write has met."""
-        if self._failure:
-            raise self._failure
-        return self.ledger
-
-    def _export(self) -> None:
-        if self.ledger.worst():
-            result = SearchResult(self._settings, self.ledger)
+def write_checkpoint(settings: SearchSettings, state: SearchState, lease: Lease) -> None:
+    with checkpointing(settings.output):
+        lease.check()
+        state.save(settings.output, settings.parameters())
+        if state.worst():
+            result = SearchResult(settings, state)
             with replacing(result.field) as temporary:
                 np.save(temporary, result.worst.links)
             write_atomically(physics_path(result.field), json.dumps(result.model.parameters()))

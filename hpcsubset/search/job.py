@@ -1,29 +1,27 @@
 """A whole search on all ranks: draw random fields, minimise from some, and check the worst."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 
-from hpcsubset.engines.choice import ENGINES
 from hpcsubset.parallel.stop import Stop, stopping
 from hpcsubset.parallel.summation import common_instruction_set
+from hpcsubset.parallel.teams import Progress, Teamwork
 from hpcsubset.parallel.world import world
 from hpcsubset.search import folder
-from hpcsubset.search.crew import Crew, member_gradient
 from hpcsubset.search.descent import descend
-from hpcsubset.search.meeting import SECONDS_BETWEEN, Meetings, work_in_crews
 from hpcsubset.search.objective import Objective, objective_type
-from hpcsubset.search.records import Descent
 from hpcsubset.search.result import SearchResult
 from hpcsubset.search.settings import SearchSettings
-from hpcsubset.search.state import CHECKPOINT, SearchState
+from hpcsubset.search.state import CHECKPOINT, Descent, SearchState
 from hpcsubset.storage.lease import leased
 
-_Task = Callable[[int, Objective, Meetings], None]
+# Does the field or start of a number: it reads the state, and adds what it finds to the news.
+_Stage = Callable[[int, Objective, SearchState, SearchState], None]
 
 
 def run_search(
-    settings: SearchSettings, progress: folder.Progress | None = None, *, stop: Stop | None = None
+    settings: SearchSettings, progress: Progress | None = None, *, stop: Stop | None = None
 ) -> SearchResult:
     """Collective. Rank 0 calls `progress(evaluations done, total)`.
 
@@ -35,74 +33,78 @@ def run_search(
         isa = common_instruction_set(ranks, settings.isa)
         ranks.on_root(lambda: folder.prepare(settings))
         lease = stack.enter_context(leased(settings.output / CHECKPOINT, ranks))
-        ledger = ranks.on_root(lambda: folder.read_ledger(settings))
-        search = _Search(folder.Keeper(settings, ledger, lease, progress), settings, isa, stop)
-        reason = search.draw_fields() or search.minimise() or search.check_the_worst()
-        return SearchResult(settings, search.ledger, reason)
+        state = ranks.on_root(lambda: folder.read_state(settings))
+        teamwork = Teamwork(ranks, stop, settings.checkpoint_every)
+        while True:
+            stage, numbers = _next_stage(settings, state)
+            show = _progress_from(state, settings, progress if ranks.rank == 0 else None)
+            if teamwork.reason or not numbers:
+                return SearchResult(settings, state, teamwork.reason if numbers else "")
+            news = SearchState()
+            with teamwork.until_checkpoint(_teams(numbers, ranks.size), show) as team:
+                objective = objective_type(settings)(settings, isa, team)
+                for number in team.tasks:
+                    stage(number, objective, state, news)
+                    team.pause()
+            for each in ranks.allgather(news):
+                state.take_in(each)
+            ranks.on_root(partial(folder.write_checkpoint, settings, state, lease))
 
 
-class _Search:
-    """Each stage is collective, skips what the ledger holds, and returns any reason to stop."""
+def _next_stage(settings: SearchSettings, state: SearchState) -> tuple[_Stage, list[int]]:
+    """The first that has work left, with the numbers of that work."""
+    if fields := [n for n in range(settings.fields) if n not in state.draws]:
+        return _draw, fields
+    begun, limit = state.descents, settings.evaluations
+    starts = range(settings.starts)
+    if left := [n for n in starts if n not in begun or begun[n].evaluations_left(limit)]:
+        return _minimise, left
+    worst = state.worst()
+    return _check, [0] if worst and worst.ratio.sign < 0 and not state.check else []
 
-    def __init__(
-        self, keeper: folder.Keeper, settings: SearchSettings, isa: str, stop: Stop
-    ) -> None:
-        self.ledger: SearchState = keeper.ledger
-        self._keeper, self._settings, self._isa, self._stop = keeper, settings, isa, stop
 
-    def draw_fields(self) -> str:
-        def draw(number: int, objective: Objective, meetings: Meetings) -> None:
-            meetings.news.add_draw(objective.draw(number))
-            meetings.count_evaluation()
+def _draw(number: int, objective: Objective, state: SearchState, news: SearchState) -> None:
+    news.add_draw(objective.draw(number))
+    objective.team.done += 1
 
-        numbers = range(self._settings.fields)
-        return self._share(draw, [n for n in numbers if n not in self.ledger.draws])
 
-    def minimise(self) -> str:
-        begun, limit = self.ledger.descents, self._settings.evaluations
+def _minimise(number: int, objective: Objective, state: SearchState, news: SearchState) -> None:
+    team, limit = objective.team, objective.settings.evaluations
+    if not (descent := state.descents.get(number)):
+        start = objective.draw(number)
+        descent = Descent(start, start.ratio.value)
+    news.descents[number] = descent
+    afterwards = team.done + descent.evaluations_left(limit)
 
-        def minimise_from(number: int, objective: Objective, meetings: Meetings) -> None:
-            if not (descent := begun.get(number)):
-                start = objective.draw(number)
-                descent = Descent(start, start.ratio.value)
-            meetings.news.descents[number] = descent
-            afterwards = meetings.evaluations + descent.evaluations_left(limit)
-            descend(descent, objective, limit, meetings.count_evaluation)
-            meetings.evaluations = afterwards
+    def count_evaluation() -> None:
+        team.done += 1
 
-        numbers = range(self._settings.starts)
-        return self._share(
-            minimise_from,
-            [n for n in numbers if n not in begun or begun[n].evaluations_left(limit)],
-        )
+    descend(descent, objective, limit, count_evaluation)
+    team.done = afterwards
 
-    def check_the_worst(self) -> str:
-        worst = self.ledger.worst()
 
-        def check(_: int, objective: Objective, meetings: Meetings) -> None:
-            assert worst
-            meetings.news.check = objective.check(worst)
+def _check(number: int, objective: Objective, state: SearchState, news: SearchState) -> None:
+    worst = state.worst()
+    news.check = worst and objective.check(worst)
 
-        is_due = worst and worst.ratio.sign < 0 and not self.ledger.check
-        return self._share(check, [0] if is_due else [])
 
-    def _share(self, task: _Task, numbers: Sequence[int]) -> str:
-        """Deal the numbers out in turn: to single ranks, or to crews if ranks are left over."""
-        if not numbers:
-            return ""
-        ranks, settings = world(), self._settings
-        visits_members = ENGINES[settings.engine].visits_members
-        in_crews = visits_members and member_gradient(settings.model, self._isa).items > 1
-        crews = min(ranks.size, len(numbers)) if in_crews else ranks.size
+def _teams(numbers: list[int], ranks: int) -> list[tuple[int, list[int]]]:
+    """Deal the numbers out in turn: to single ranks, or to larger teams if ranks are left over."""
+    count = min(ranks, len(numbers))
+    return [(len(range(team, ranks, count)), numbers[team::count]) for team in range(count)]
 
-        def work(own: int, crew: Crew, meetings: Meetings) -> None:
-            objective = objective_type(settings)(settings, self._isa, crew)
-            for number in numbers[own::crews]:
-                task(number, objective, meetings)
 
-        self._keeper.begin_stage()
-        interval = min(SECONDS_BETWEEN, settings.checkpoint_every)
-        meetings = partial(Meetings, chair=self._keeper, stop=self._stop, interval=interval)
-        reason = work_in_crews(ranks, crews, work, meetings)
-        self.ledger = ranks.on_root(self._keeper.current_ledger)
-        return reason
+def _progress_from(
+    state: SearchState, settings: SearchSettings, progress: Progress | None
+) -> Callable[[float], None]:
+    """Show what `state` holds, and return the function that shows the evaluations made since."""
+    limit = settings.evaluations  # a converged start counts as all of its evaluations
+    left = [descent.evaluations_left(limit) for descent in state.descents.values()]
+    before = len(state.draws) + limit * len(left) - sum(left)
+
+    def show(since: float) -> None:
+        if progress:
+            progress(before + since, settings.fields + settings.starts * limit)
+
+    show(0)
+    return show

@@ -1,5 +1,6 @@
 """The ratio that a search minimises, as a function of the links and mu, and its second check."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -7,25 +8,30 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from hpcsubset.engines.base import Engine
 from hpcsubset.engines.choice import ENGINES, make_engine
 from hpcsubset.engines.extended import GAIN, extended_sigma
+from hpcsubset.engines.gradient import MemberGradient
 from hpcsubset.engines.strip import StripEngine
 from hpcsubset.engines.strip.engine import extended_canonical, sums_of
 from hpcsubset.engines.strip.gradient import canonical_gradient
 from hpcsubset.engines.strip.traces import fugacities
 from hpcsubset.engines.sums import Canonical, Sums
+from hpcsubset.parallel.teams import Team
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links
 from hpcsubset.sampling.generator import new_generator
-from hpcsubset.search.crew import Crew
-from hpcsubset.search.records import Candidate, Check, Ratio
 from hpcsubset.search.settings import SearchSettings
+from hpcsubset.search.state import Candidate, Check, Ratio
 
 EXTENDED = "extended precision"
 
 _MOST_GROUPS_FOR_LU = 11
 _MOST_GROUPS_FOR_TREE = 17  # where the search itself visited no members
 _MU_PAST_SATURATION = 2.0
+_FORCES_PER_ROUND = 3  # work items for each rank; one takes up to half a second
+
+_member_gradient = functools.lru_cache(maxsize=1)(MemberGradient)
 
 
 class Slope(NamedTuple):
@@ -40,8 +46,8 @@ class Slope(NamedTuple):
 class Objective(ABC):
     denominator: ClassVar[str]
 
-    def __init__(self, settings: SearchSettings, isa: str, crew: Crew) -> None:
-        self.settings, self.model, self.isa, self.crew = settings, settings.model, isa, crew
+    def __init__(self, settings: SearchSettings, isa: str, team: Team[int]) -> None:
+        self.settings, self.model, self.isa, self.team = settings, settings.model, isa, team
 
     @property
     def mu_range(self) -> tuple[float, float]:
@@ -74,11 +80,11 @@ class Objective(ABC):
         for method in check_methods(model, self.settings.engine):
             if method != EXTENDED:
                 engine = ENGINES[method](model, self.isa)
-                ratio = ratio_of(self.crew.sum(engine, candidate.links))
+                ratio = ratio_of(self._sum(engine, candidate.links))
             elif self.settings.engine == "strip":
                 ratio = ratio_of(sums_of(model, extended_canonical(model, candidate.links)))
             else:
-                sigma = extended_sigma(model, candidate.links, log_denominator, self.crew.pause)
+                sigma = extended_sigma(model, candidate.links, log_denominator, self._pause)
                 ratio = Ratio(sigma.real, candidate.ratio.rounding / GAIN)
             if ratio.sign:
                 break
@@ -95,6 +101,16 @@ class Objective(ABC):
     @abstractmethod
     def slope(self, links: Links, mu: float) -> Slope: ...
 
+    def _sum(self, engine: Engine, links: Links) -> Sums:
+        return self.team.sum(engine, links, engine.model.subset, False, lambda _: self._pause())
+
+    def _pause(self) -> None:
+        """A checkpoint keeps no part of an evaluation, and so waits for its end."""
+        self.team.pause(only_to_stop=True)
+
+    def _pause_between_evaluations(self) -> None:
+        self.team.pause(only_to_stop=not self.team.done)
+
 
 class MemberObjective(Objective):
     """Re sigma / abs_mean. The engine gives the value, so a poor gradient cannot falsify it."""
@@ -108,14 +124,35 @@ class MemberObjective(Objective):
 
     def measure(self, links: Links, mu: float) -> tuple[Ratio, float]:
         engine = make_engine(replace(self.model, mu=mu), self.settings.engine, self.isa)
-        sums = self.crew.sum(engine, links)
+        sums = self._sum(engine, links)
         return _over(sums, sums.abs_mean)
 
     def slope(self, links: Links, mu: float) -> Slope:
+        self._pause_between_evaluations()
         ratio, log_abs_mean = self.measure(links, mu)
-        force = self.crew.force(self.model, self.isa, links, mu, ratio.value, log_abs_mean)
+        force = self._force(links, mu, ratio.value, log_abs_mean)
         dratio_dmu = np.trace(force[..., 0, :, :], axis1=-2, axis2=-1).real.sum()
         return Slope(ratio, ratio.value, force, float(dratio_dmu))
+
+    def _force(self, links: Links, mu: float, ratio: float, log_abs_mean: float) -> Links:
+        """Its parts are added in item order, so the ranks do not change a bit."""
+        parts = functools.partial(_forces, self.model, self.isa, (links, mu, ratio, log_abs_mean))
+        items, total = range(_member_gradient(self.model, self.isa).items), np.zeros_like(links)
+        while items:
+            each = min(_FORCES_PER_ROUND, -(-len(items) // self.team.size))
+            shares = [items[rank * each :][:each] for rank in range(self.team.size)]
+            for forces in self.team.call([functools.partial(parts, share) for share in shares]):
+                for force in forces:
+                    total += force
+            items = items[each * self.team.size :]
+            self._pause()
+        return total
+
+
+def _forces(
+    model: Model, isa: str, arguments: tuple[Links, float, float, float], items: range
+) -> list[Links]:
+    return [_member_gradient(model, isa).force(*arguments, item) for item in items]
 
 
 class StripObjective(Objective):
@@ -136,13 +173,13 @@ class StripObjective(Objective):
         return float(np.clip(onset, *self.mu_range))
 
     def measure(self, links: Links, mu: float) -> tuple[Ratio, float]:
-        self.crew.pause()
+        self._pause()
         engine = self._engine(mu)
         terms = _Terms(engine.model, engine.canonical(links))
         return terms.ratio, terms.log_denominator
 
     def slope(self, links: Links, mu: float) -> Slope:
-        self.crew.pause()
+        self._pause_between_evaluations()
         engine = self._engine(mu)
         weights, slopes = canonical_gradient(
             engine, links, lambda weights: _Terms(engine.model, weights).dheight_dweights

@@ -10,9 +10,8 @@ import numpy as np
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Reals
 from hpcsubset.search.objective import objective_type
-from hpcsubset.search.records import Candidate, Descent
 from hpcsubset.search.settings import SearchSettings
-from hpcsubset.search.state import SearchState
+from hpcsubset.search.state import Candidate, Descent, SearchState
 
 FIELD = "worst.npy"
 
@@ -24,7 +23,7 @@ class SearchResult:
     """The worst field is the worst of all, random or minimised. A stopped search may have none."""
 
     settings: SearchSettings
-    ledger: SearchState
+    state: SearchState
     reason: str = ""  # why it stopped early
 
     @property
@@ -38,24 +37,24 @@ class SearchResult:
 
     @property
     def random_ratios(self) -> Reals:
-        return np.array([ratio.value for _, ratio in sorted(self.ledger.draws.items())])
+        return np.array([ratio.value for _, ratio in sorted(self.state.draws.items())])
 
     @property
     def random_ratio(self) -> float | None:
-        return min((ratio.value for ratio in self.ledger.draws.values()), default=None)
+        return min((ratio.value for ratio in self.state.draws.values()), default=None)
 
     @property
     def random_negatives(self) -> int:
         """Beyond rounding, by the first engine alone."""
-        return sum(ratio.sign < 0 for ratio in self.ledger.draws.values())
+        return sum(ratio.sign < 0 for ratio in self.state.draws.values())
 
     @property
     def starts(self) -> list[Descent]:
-        return [descent for _, descent in sorted(self.ledger.descents.items())]
+        return [descent for _, descent in sorted(self.state.descents.items())]
 
     @property
     def worst(self) -> Candidate:
-        if (worst := self.ledger.worst()) is None:
+        if (worst := self.state.worst()) is None:
             raise LookupError("the search stopped before its first field")
         return worst
 
@@ -78,7 +77,7 @@ class SearchResult:
 
     @property
     def verdict(self) -> Verdict:
-        ratio, check = self.worst.ratio, self.ledger.check
+        ratio, check = self.worst.ratio, self.state.check
         if ratio.sign > 0:
             return "positive"
         return "negative" if check and check.confirms(ratio) else "not confirmed"
@@ -92,13 +91,13 @@ class SearchResult:
 
     def summary(self) -> dict[str, Any]:
         """What `search --json` prints."""
-        found = self.ledger.worst() is not None
+        found = self.state.worst() is not None
         return {
             "parameters": self.settings.parameters(),
             "finished": self.finished,
             "denominator": self.denominator,
             "random": {
-                "fields": len(self.ledger.draws),
+                "fields": len(self.state.draws),
                 "negative": self.random_negatives,
                 "ratio": self.random_ratio,
             },
@@ -118,7 +117,7 @@ class SearchResult:
         }
 
     def _worst_summary(self) -> dict[str, Any]:
-        check = self.ledger.check
+        check = self.state.check
         return {
             "ratio": self.ratio,
             "rounding": self.worst.ratio.rounding,

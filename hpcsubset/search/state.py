@@ -1,4 +1,8 @@
-"""All that a search has found so far, and its checkpoint: one .npz, which zip's CRC guards."""
+"""All that a search has found so far, and its checkpoint: one .npz, which zip's CRC guards.
+
+Its arrays are `header` (JSON), `draws`, `links` (of the header's candidates) and, for each start N
+whose leg has not ended, `linksN`, `muN` and `tapeN`.
+"""
 
 import json
 import zipfile
@@ -6,23 +10,90 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
-from hpcsubset.search.records import Candidate, Check, Descent, Leg, Ratio
+from hpcsubset.physics.su3 import Links, Reals
 from hpcsubset.storage.atomic import replacing
 from hpcsubset.version import VERSION
 
 CHECKPOINT = "checkpoint.npz"
 _FORMAT = "hpcsubset search 1"
+MARGIN = 10.0  # a sign counts only where the value is this many rounding estimates from zero
+
+
+class Ratio(NamedTuple):
+    """Re sigma over a positive denominator, and the estimate of its rounding error."""
+
+    value: float
+    rounding: float
+
+    @property
+    def ceiling(self) -> float:
+        """What a search ranks by, so that noise cannot pass for progress."""
+        return self.value + MARGIN * self.rounding
+
+    @property
+    def sign(self) -> int:
+        """0 where rounding hides it."""
+        return -1 if self.ceiling < 0 else int(self.value > MARGIN * self.rounding)
+
+
+class Candidate(NamedTuple):
+    """A field, with the number of the draw or the start that gave it."""
+
+    number: int
+    links: Links
+    mu: float
+    ratio: Ratio
+
+    def rank(self) -> tuple[int, float, int]:
+        """Least for the worst field. One of doubtful sign is worse than any positive one."""
+        return self.ratio.sign, self.ratio.ceiling, self.number
+
+
+@dataclass
+class Leg:
+    """One call of the minimiser that has not ended: where it began, and its evaluations."""
+
+    links: Links
+    mu: float
+    tape: list[Reals] = field(default_factory=list)
+
+
+@dataclass
+class Descent:
+    """The minimisation from one start, which goes in legs."""
+
+    best: Candidate
+    first_ratio: float
+    evaluations: int = 0
+    converged: bool = False
+    leg: Leg | None = None
+
+    def evaluations_left(self, limit: int) -> int:
+        return 0 if self.converged else limit - self.evaluations
+
+
+class Check(NamedTuple):
+    """A second evaluation of a negative weight, over the denominator of the first."""
+
+    method: str  # an engine's name, or "extended precision"
+    ratio: Ratio
+
+    def confirms(self, first: Ratio) -> bool:
+        tolerance = MARGIN * (first.rounding + self.ratio.rounding)
+        return first.sign == self.ratio.sign == -1 and (
+            abs(first.value - self.ratio.value) <= tolerance
+        )
 
 
 @dataclass
 class SearchState:
-    """A rank keeps its own news in one too, which rank 0 takes in."""
+    """A rank keeps its own news in one too, which all take in at a checkpoint."""
 
     draws: dict[int, Ratio] = field(default_factory=dict)
     worst_draw: Candidate | None = None
@@ -51,27 +122,28 @@ class SearchState:
             "format": _FORMAT,
             "version": VERSION,
             "parameters": parameters,
-            "candidates": [(each.number, each.mu, each.ratio) for each in candidates],
+            "candidates": [(each.number, each.mu, _pair(each.ratio)) for each in candidates],
             "descents": [
                 (each.first_ratio, each.evaluations, each.converged, bool(each.leg))
                 for each in descents
             ],
-            "check": self.check,
+            "check": self.check and (self.check.method, _pair(self.check.ratio)),
         }
         arrays: dict[str, Any] = {
             "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-            "draws": [(number, *ratio) for number, ratio in sorted(self.draws.items())],
+            "draws": [(number, *_pair(ratio)) for number, ratio in sorted(self.draws.items())],
             "links": [each.links for each in candidates],
         }
         for descent in descents:
             if leg := descent.leg:
-                arrays |= {f"{name}{descent.best.number}": part for name, part in vars(leg).items()}
+                n = descent.best.number
+                arrays |= {f"links{n}": leg.links, f"mu{n}": leg.mu, f"tape{n}": leg.tape}
         with replacing(folder / CHECKPOINT) as temporary:
             np.savez(temporary, **arrays)
 
     @classmethod
     def load(cls, folder: Path) -> tuple[Self, dict[str, Any]] | None:
-        """The ledger and the parameters of the search in `folder`, if there is one."""
+        """The state and the parameters of the search in `folder`, if there is one."""
         path = folder / CHECKPOINT
         try:
             with path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
@@ -97,21 +169,25 @@ class SearchState:
                 header["candidates"], arrays["links"], strict=True
             )
         ]
-        ledger = cls({int(number): Ratio(*rest) for number, *rest in arrays["draws"].tolist()})
-        if ledger.draws:
-            ledger.worst_draw = candidates.pop()
+        state = cls({int(number): Ratio(*rest) for number, *rest in arrays["draws"].tolist()})
+        if state.draws:
+            state.worst_draw = candidates.pop()
         for best, (first, count, converged, in_leg) in zip(
             candidates, header["descents"], strict=True
         ):
             n = best.number
-            descent = ledger.descents[n] = Descent(best, first, count, converged)
+            descent = state.descents[n] = Descent(best, first, count, converged)
             if in_leg:
                 tape = list(arrays[f"tape{n}"])
                 descent.leg = Leg(arrays[f"links{n}"], float(arrays[f"mu{n}"]), tape)
         if header["check"]:
             method, ratio = header["check"]
-            ledger.check = Check(method, Ratio(*ratio))
-        return ledger
+            state.check = Check(method, Ratio(*ratio))
+        return state
+
+
+def _pair(ratio: Ratio) -> tuple[float, float]:
+    return ratio.value, ratio.rounding
 
 
 def _worst(candidates: list[Candidate | None]) -> Candidate | None:

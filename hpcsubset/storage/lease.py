@@ -15,8 +15,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from hpcsubset.errors import InputError
-from hpcsubset.parallel.world import Communicator, SharedError
+from hpcsubset.errors import InputError, SharedError, writing
+from hpcsubset.parallel.world import Communicator
 
 HEARTBEAT = 2.0  # seconds
 SILENCE = 20.0  # without a heartbeat, after which a job on another host counts as dead
@@ -49,13 +49,9 @@ class Lease:
         self._heart = threading.Thread(target=self._beat, daemon=True)
 
     def __enter__(self) -> Self:
-        try:
+        with writing(self._guarded):
             while not self._create():
                 self._remove_if_dead()
-        except OSError as error:
-            raise InputError(
-                f"cannot write {self._guarded}: {error.strerror}: choose another output"
-            ) from None
         self._heart.start()
         return self
 

@@ -137,7 +137,7 @@ def test_a_dry_run_writes_nothing_and_the_paper_preset_tells_its_cost_first(repr
         ("--wall-time soon", "duration"),
         ("--isa mmx", "mmx"),
         ("--output thesis/report.md", "must be a folder"),
-        ("--output thesis/report.md/new", "cannot make"),
+        ("--output thesis/report.md/new", "cannot write thesis"),
         ("--output thesis", "belongs to no reproduction"),
         ("--output begun --preset default", "preset quick, not default"),
         ("--output begun --seed 4", "seed 3, not 4"),

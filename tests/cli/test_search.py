@@ -55,7 +55,10 @@ def test_a_resume_takes_the_rest_from_the_search_that_the_wall_time_stopped(caps
         (["--lattice", "2x2", "--starts", "1e9"], "from 0 to 10000"),
         (["--lattice", "2x2", "--evaluations", "0"], "from 1 to"),
         (["--lattice", "2x2", "--isa", "neon"], "no instruction set"),
-        (["--lattice", "2x2", "--output", "/dev/null/search"], "cannot make the folder"),
+        (
+            ["--lattice", "2x2", "--output", "/dev/null/search"],
+            "cannot write /dev/null/search: Not a directory",
+        ),
         (["--lattice", "4x4", "--engine", "strip"], "needs a lattice Nt x 2"),
         (["--lattice", "16x16"], "no engine reaches"),
     ],

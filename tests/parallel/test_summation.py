@@ -6,8 +6,7 @@ from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.sums import Sums, empty_total
 from hpcsubset.errors import InputError
 from hpcsubset.parallel import summation
-from hpcsubset.parallel.shares import pair_bounds
-from hpcsubset.parallel.summation import Leader, common_instruction_set, lead
+from hpcsubset.parallel.summation import Leader, common_instruction_set, lead, pair_bounds
 from hpcsubset.parallel.world import Communicator, world
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model

@@ -17,7 +17,7 @@ from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import hot_links
-from hpcsubset.runs import partial_sums, run_shift
+from hpcsubset.runs import running_chain
 from hpcsubset.runs.driver import run_job
 from hpcsubset.sampling.chain import Chain, sample
 from hpcsubset.sampling.options import ChainOptions
@@ -111,7 +111,7 @@ def test_no_finished_work_item_is_summed_twice(path, items_summed):
 def test_partial_sums_of_another_release_are_not_trusted(path, items_summed, monkeypatch):
     given = settings(path, MANY_ITEMS, steps=1, warmup=0, engine="lu")
     run_alone(given, stop=StopAtLook(2))
-    monkeypatch.setattr(partial_sums, "VERSION", "99")
+    monkeypatch.setattr(running_chain, "VERSION", "99")
     items_summed.clear()
     run_alone(given)
     assert sum(items_summed) % LuEngine(MANY_ITEMS).items(MANY_ITEMS.subset) == 0
@@ -292,6 +292,6 @@ def test_the_run_stops_before_slurm_ends_it(path, monkeypatch):
 
 
 def test_unsaved_steps_never_fill_the_memory(path, monkeypatch):
-    monkeypatch.setattr(run_shift, "MAX_UNSAVED_BYTES", 1000)
+    monkeypatch.setattr(running_chain, "MAX_UNSAVED_BYTES", 1000)
     run_alone(settings(path, steps=40, checkpoint_every=10**6))
     assert recover(path, lambda key: False)[0].header.checkpoint >= 4

@@ -11,7 +11,7 @@ import json, sys, time
 from pathlib import Path
 from hpcsubset.runs.driver import run_job
 from hpcsubset.parallel.world import Communicator
-from hpcsubset.storage.runs.journal import Journal
+from hpcsubset.storage.runs.journal import CheckpointWriter
 from support.runs import settings
 
 def clock():
@@ -34,8 +34,8 @@ def progress(done, total):
         figures["peak_megabytes_after_a_quarter"] = peak_megabytes()
 
 figures, path = {"checkpoint_seconds": 0.0}, Path(sys.argv[1])
-for name in ("create", "append", "fold"):
-    setattr(Journal, name, timed(getattr(Journal, name)))
+for name in ("create", "append", "compact"):
+    setattr(CheckpointWriter, name, timed(getattr(CheckpointWriter, name)))
 began = clock()
 outcome = run_job(settings(path, warmup=100, steps=10**6), progress, communicator=Communicator())
 figures |= {"seconds": clock() - began, "steps": outcome.steps_done}

@@ -8,11 +8,11 @@ from dataclasses import replace
 import h5py
 import pytest
 
-from hpcsubset.errors import InputError
-from hpcsubset.parallel.world import SharedError, world
+from hpcsubset.errors import InputError, SharedError
+from hpcsubset.parallel.world import world
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
-from hpcsubset.runs import driver as run_module
+from hpcsubset.runs import progress
 from hpcsubset.runs.driver import run_job
 from hpcsubset.storage.runs import drivers
 from hpcsubset.storage.runs.run_file import read_run
@@ -64,7 +64,7 @@ def test_ranks_change_no_bit_also_across_resumes(path, alone, points, chains):
 
 
 def test_ranks_that_run_dry_join_the_chain_that_is_left(path, monkeypatch):
-    plans, schedule = [], run_module.schedule
+    plans, schedule = [], progress.schedule
 
     def watching(costs, ranks):
         plans.append(teams := schedule(costs, ranks))
@@ -72,7 +72,7 @@ def test_ranks_that_run_dry_join_the_chain_that_is_left(path, monkeypatch):
             os.kill(os.getpid(), signal.SIGUSR1)
         return teams
 
-    monkeypatch.setattr(run_module, "schedule", watching)
+    monkeypatch.setattr(progress, "schedule", watching)
     assert run_job(settings(path, TINY, Model(Lattice((8, 4))))).reason == "SIGUSR1"
     assert steps_done(path) == [12, 0]
     assert world().broadcast(plans)[-1] == [(world().size, [(1, 0)])]

@@ -10,8 +10,8 @@ from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.su3 import cold_links, hot_links
 from hpcsubset.search.job import run_search
 from hpcsubset.search.objective import EXTENDED, check_methods
-from hpcsubset.search.records import Candidate, Check, Ratio
 from hpcsubset.search.settings import SearchSettings
+from hpcsubset.search.state import Candidate, Check, Ratio
 
 from support import high_precision
 
@@ -35,7 +35,7 @@ def test_a_sign_that_the_second_engine_contradicts_is_not_confirmed(monkeypatch,
     result = search_with_a_faulty_engine(monkeypatch, tmp_path, SIGMA, -1)
     assert result.ratio < 0
     assert result.verdict == "not confirmed"
-    assert result.ledger.check.ratio.value == pytest.approx(-result.ratio)
+    assert result.state.check.ratio.value == pytest.approx(-result.ratio)
 
 
 def test_a_sign_within_rounding_is_neither_positive_nor_negative(monkeypatch, tmp_path):

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcsubset.errors import InputError
+from hpcsubset.errors import InputError, SharedError
 from hpcsubset.inputs.model_input import read_model
-from hpcsubset.parallel.world import SharedError
 from hpcsubset.search import descent
 from hpcsubset.search.job import run_search
 from hpcsubset.search.objective import MemberObjective
@@ -52,7 +51,7 @@ def test_the_known_negative_weights_are_found_and_confirmed(tmp_path, case, seed
     settings = SearchSettings(KNOWN_NEGATIVE[case], tmp_path, seed, 0, starts=4, evaluations=30)
     result = run_search(settings)
     assert result.verdict == "negative"
-    assert result.ledger.check.method != settings.engine
+    assert result.state.check.method != settings.engine
     assert result.ratio < min(start.first_ratio for start in result.starts)
 
 
@@ -60,7 +59,7 @@ def test_a_long_strip_is_checked_in_extended_precision(tmp_path):
     model = read_model("18x2", beta=5)
     result = run_search(SearchSettings(model, tmp_path, 1, fields=0, starts=1, evaluations=8))
     assert (result.denominator, result.verdict) == ("canonical", "negative")
-    assert result.ledger.check.method == "extended precision"
+    assert result.state.check.method == "extended precision"
 
 
 def test_a_start_leaves_the_plateau_of_the_strips_ratio(tmp_path):
@@ -147,7 +146,7 @@ def test_more_evaluations_take_the_unconverged_starts_further(small):
     for old, new in zip(before.starts, after.starts, strict=True):
         assert (new.evaluations, new.first_ratio) == (30, old.first_ratio)
         assert new.best.ratio.value < old.best.ratio.value
-    assert after.ledger.check.ratio.value == pytest.approx(after.ratio)
+    assert after.state.check.ratio.value == pytest.approx(after.ratio)
 
 
 def test_progress_counts_up_to_the_total(small):

@@ -8,18 +8,20 @@ from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.canonical.weights import canonical_weights
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.inputs.model_input import read_model
+from hpcsubset.parallel.stop import Stop
+from hpcsubset.parallel.teams import SyncPoint, Team
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics import su3
 from hpcsubset.physics.su3 import hot_links
-from hpcsubset.search.crew import Crew
 from hpcsubset.search.objective import objective_type
 from hpcsubset.search.settings import SearchSettings
 
 
 def objective_of(model, engine):
     settings = SearchSettings(model, Path("unused"), 1, engine=engine)
-    crew = Crew(Communicator(), lambda signal=0: None)
-    return objective_type(settings)(settings, instruction_sets.choose(), crew)
+    alone = Communicator()
+    team = Team(alone, (), SyncPoint(alone, 0, lambda done: None), Stop(), float("inf"))
+    return objective_type(settings)(settings, instruction_sets.choose(), team)
 
 
 @pytest.mark.parametrize(

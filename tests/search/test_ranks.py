@@ -19,7 +19,7 @@ gradient.MAX_DEPTH = 2
 sys.exit(main())
 """
 ENDLESS = """
-from hpcsubset.search.records import Descent
+from hpcsubset.search.state import Descent
 Descent.evaluations_left = lambda self, limit: limit
 """
 SEARCH = ("search", "--lattice", "4x2", "--flavours", 2, "--seed", 3, "--fields", 5, "--json")

@@ -9,11 +9,10 @@ import h5py
 import numpy as np
 import pytest
 
-from hpcsubset.errors import InputError
-from hpcsubset.parallel.world import SharedError
+from hpcsubset.errors import InputError, SharedError
 from hpcsubset.physics.su3 import cold_links
-from hpcsubset.runs import run_shift
 from hpcsubset.storage.gauge.link_files import read_links
+from hpcsubset.storage.runs import journal
 from hpcsubset.storage.runs.recovery import entry_of, journal_of, previous_of, recover
 from hpcsubset.storage.runs.run_file import read_run
 
@@ -53,8 +52,8 @@ def unbroken(tmp_path_factory):
 
 
 @pytest.fixture
-def too_large_to_fold(monkeypatch):
-    monkeypatch.setattr(run_shift, "fold_seconds", lambda ledger: 1e9)
+def too_large_to_compact(monkeypatch):
+    monkeypatch.setattr(journal, "compaction_seconds", lambda index: 1e9)
 
 
 def spoil_history(file):
@@ -92,7 +91,7 @@ def test_a_kill_before_any_change_to_the_disk_loses_nothing(path, unbroken, monk
         assert list(moment.parent.iterdir()) == [moment]
 
 
-@pytest.mark.usefixtures("too_large_to_fold")
+@pytest.mark.usefixtures("too_large_to_compact")
 def test_a_large_run_goes_on_in_its_journal(path, unbroken):
     run_alone(job(path), stop=StopAtLook(8))
     first, (done,) = path.read_bytes(), steps_done(path)
@@ -125,25 +124,25 @@ def test_a_damaged_run_file_is_rebuilt_without_loss(path, unbroken, damage):
     assert path.with_name("run.h5.damaged").read_bytes() == damaged
 
 
-@pytest.mark.usefixtures("too_large_to_fold")
+@pytest.mark.usefixtures("too_large_to_compact")
 def test_a_damaged_entry_falls_back_to_the_one_before(path, unbroken):
     run_alone(job(path), stop=StopAtLook(12))
     (done,), notes = steps_done(path), []
-    spoil_history(entry_of(path, 8))
+    spoil_history(entry_of(path, 3))
     assert len(read_run(path).points[0].chains[0].history["step"]) < done
     resume(path, note=notes.append)
-    assert "8.h5 is damaged" in notes[0]
-    assert "checkpoint 7" in notes[0]
+    assert "3.h5 is damaged" in notes[0]
+    assert "checkpoint 2" in notes[0]
     assert contents(path) == unbroken
 
 
-@pytest.mark.usefixtures("too_large_to_fold")
+@pytest.mark.usefixtures("too_large_to_compact")
 def test_links_from_before_a_damaged_entry_come_with_a_note(path):
     run_alone(job(path), stop=StopAtLook(12))
     assert not read_links(path).notes
-    entry_of(path, 8).write_bytes(b"")
+    entry_of(path, 3).write_bytes(b"")
     (note,) = read_links(path).notes
-    assert "falls back to checkpoint 7" in note
+    assert "falls back to checkpoint 2" in note
 
 
 @pytest.mark.parametrize("finished", [True, False])
@@ -162,10 +161,10 @@ def test_damage_without_a_fallback_is_refused_with_its_cause(path, finished):
 @pytest.mark.parametrize("stride", [131, pytest.param(3, marks=pytest.mark.slow)])
 def test_no_flipped_byte_changes_a_run_unnoticed(path, stride):
     def everything():
-        ledger, tables = recover(path, lambda key: True)
-        run = ledger.description
+        index, tables = recover(path, lambda key: True)
+        run = index.description
         rows = {key: (rows.dtype, rows.tobytes()) for key, rows in tables.items()}
-        return ledger.header, run, run.start_links.tobytes(), rows
+        return index.header, run, run.start_links.tobytes(), rows
 
     np.save(path.with_name("start.npy"), cold_links(TINY.lattice))
     run_alone(job(path, steps=2, start=str(path.with_name("start.npy"))))
@@ -180,7 +179,7 @@ def test_no_flipped_byte_changes_a_run_unnoticed(path, stride):
     assert all("is damaged" in cause for cause in causes)
 
 
-@pytest.mark.usefixtures("too_large_to_fold")
+@pytest.mark.usefixtures("too_large_to_compact")
 def test_the_journal_of_another_run_is_never_mixed_in(path, unbroken):
     run_alone(job(path, seed=8), stop=StopAtLook(8))
     other = path.parent.with_name("other.h5")

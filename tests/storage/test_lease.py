@@ -6,8 +6,7 @@ import time
 
 import pytest
 
-from hpcsubset.errors import InputError
-from hpcsubset.parallel.world import SharedError
+from hpcsubset.errors import InputError, SharedError
 from hpcsubset.storage import lease
 from hpcsubset.storage.lease import Lease
 

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from unittest import mock
 
+from hpcsubset.parallel import teams
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
-from hpcsubset.runs import run_shift
 from hpcsubset.runs.driver import run_job
 from hpcsubset.runs.settings import RunSettings, make_settings
 from hpcsubset.sampling.options import ChainOptions
@@ -40,7 +40,7 @@ def stored_settings(path):
 
 def run_alertly(given, **how):
     """The job looks for a reason to stop after each step and each round of a sum."""
-    with mock.patch.object(run_shift, "_TICK", 0):
+    with mock.patch.object(teams, "_TICK", 0):
         return run_job(given, **how)
 
 
@@ -64,8 +64,8 @@ def steps_done(path):
     """Of each chain, or an empty list before the file is there."""
     if not path.exists():
         return []
-    ledger = recover(path, lambda key: False)[0]
-    return [ledger.steps_done(key) for key in ledger.description.chain_keys()]
+    index = recover(path, lambda key: False)[0]
+    return [index.steps_done(key) for key in index.description.chain_keys()]
 
 
 def folder_bytes(folder):

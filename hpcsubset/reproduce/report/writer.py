@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from hpcsubset.analysis.tables import csv_text
+from hpcsubset.errors import checkpointing
 from hpcsubset.parallel.world import world
 from hpcsubset.reproduce import paper, plan
-from hpcsubset.reproduce.folder import REPORT, RESULTS, Logbook, writing
+from hpcsubset.reproduce.folder import REPORT, RESULTS, Logbook
 from hpcsubset.reproduce.report.density import density_section, strips_section
 from hpcsubset.reproduce.report.gauge_action import coupling_section, gauge_action_section
 from hpcsubset.reproduce.report.searches import conjecture_section, positivity_section
@@ -37,7 +38,7 @@ def write(
 
     def make_own() -> list[tuple[int, Section]]:
         own = makers[ranks.rank :: ranks.size]
-        with writing(output):
+        with checkpointing(output):
             return [(place, make(findings, output / "figures")) for place, make in own]
 
     sections = [section for _, section in sorted(chain.from_iterable(ranks.on_each(make_own)))]
@@ -52,7 +53,7 @@ def write(
     }
 
     def save() -> None:
-        with writing(output):
+        with checkpointing(output):
             (output / "data").mkdir(exist_ok=True)
             write_atomically(output / RESULTS, json.dumps(results, indent=1, allow_nan=False))
             for name, rows in data.items():

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple, cast
 
 import h5py
 
-from hpcsubset.errors import InputError
-from hpcsubset.parallel.world import Communicator, SharedError
+from hpcsubset.errors import InputError, SharedError
+from hpcsubset.parallel.world import Communicator
 from hpcsubset.storage.runs import layout
 from hpcsubset.storage.runs.description import Description
 from hpcsubset.storage.runs.layout import DamageError, Header, Key, Parts, Table
@@ -25,7 +25,7 @@ VARIABLE = "HPCSUBSET_HDF5"
 _SPARE_BYTES = 2**20  # for all but the tables
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     key: Key
     offset: int  # of the first of these rows within the part
     rows: Table
@@ -65,23 +65,32 @@ def failing_together() -> Iterator[None]:
 
 
 def write(
-    path: Path, contents: Contents, blocks: Iterable[Block], writers: Communicator, driver: str
+    path: Path, contents: Contents, blocks: Iterable[RowBlock], ranks: Communicator, driver: str
 ) -> None:
-    """Collective: the writers' `blocks` make up all parts. On a failure all raise `SharedError`."""
-    if driver == "mpio":
-        _write_in_parallel(path, contents, blocks, writers)
-        return
+    """Collective: the ranks' `blocks` make up all parts. On a failure all raise `OSError`."""
+    is_writer = ranks.rank == 0 or bool(blocks)
+    fill = _write_in_parallel if driver == "mpio" else _write_on_root
+    try:
+        with ranks.split(is_writer) as writers:
+            ranks.on_each(lambda: fill(path, contents, blocks, writers) if is_writer else None)
+    except SharedError as error:
+        raise OSError(str(error)) from None
+
+
+def _write_on_root(
+    path: Path, contents: Contents, blocks: Iterable[RowBlock], writers: Communicator
+) -> None:
     if writers.rank > 0:
         writers.send(list(blocks), 0)
     others = (
         block
         for rank in range(1, writers.size)
-        for block in cast(list[Block], writers.receive(rank))
+        for block in cast(list[RowBlock], writers.receive(rank))
     )
 
     def write_all() -> None:
         try:
-            _create(path, contents, chain(blocks, others), driver)
+            _create(path, contents, chain(blocks, others), "serial")
         finally:
             deque(others, maxlen=0)  # the senders wait until they are heard
 
@@ -89,7 +98,7 @@ def write(
 
 
 def _write_in_parallel(
-    path: Path, contents: Contents, blocks: Iterable[Block], writers: Communicator
+    path: Path, contents: Contents, blocks: Iterable[RowBlock], writers: Communicator
 ) -> None:
     """Rank 0 lays the file out beforehand, so that no collective call needs room on the disk."""
     writers.on_root(lambda: _create(path, contents, (), "mpio"))
@@ -115,7 +124,7 @@ def _write_in_parallel(
 
 
 @failing_together()
-def _create(path: Path, contents: Contents, blocks: Iterable[Block], driver: str) -> None:
+def _create(path: Path, contents: Contents, blocks: Iterable[RowBlock], driver: str) -> None:
     size = sum(part.rows * part.row_type.itemsize for part in contents.parts.values())
     disk = shutil.disk_usage(path.parent)
     if disk.total and disk.free < size + _SPARE_BYTES:  # MPI-IO would not name this cause
@@ -130,7 +139,7 @@ def _create(path: Path, contents: Contents, blocks: Iterable[Block], driver: str
                 raise stream.failure
 
 
-def _fill(file: h5py.File, parts: Parts, blocks: Iterable[Block]) -> set[Key]:
+def _fill(file: h5py.File, parts: Parts, blocks: Iterable[RowBlock]) -> set[Key]:
     firsts, written = layout.first_rows(parts), set()
     dataset = functools.cache(file.__getitem__)
     for key, offset, rows in blocks:

@@ -1,119 +1,145 @@
 """Write checkpoints. No file is ever changed: each is written aside, synced and renamed.
 
-A checkpoint is a journal entry with the rows that are new. Folding copies the run file and its
-entries into a new run file. The old one and those entries stay, as a second copy of it.
+A checkpoint is a journal entry with the rows that are new. Compaction copies the run file and
+its entries into a new run file. The old one and those entries stay, as a second copy of it.
 """
 
 import secrets
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from hpcsubset.parallel.world import Communicator, SharedError
+from hpcsubset.errors import checkpointing
+from hpcsubset.parallel.world import Communicator
 from hpcsubset.storage import atomic
 from hpcsubset.storage.lease import Lease
 from hpcsubset.storage.runs import drivers, layout
 from hpcsubset.storage.runs.description import Description
-from hpcsubset.storage.runs.drivers import Block, Contents
-from hpcsubset.storage.runs.layout import GROWING, DamageError, Header, Key, Part, Parts, Table
+from hpcsubset.storage.runs.drivers import Contents, RowBlock
+from hpcsubset.storage.runs.layout import GROWING, DamageError, Header, Part, Parts, Tables
 from hpcsubset.storage.runs.recovery import RunIndex, entry_of, joined, journal_of, previous_of
 
-_BYTES_A_SECOND = 2e8  # of a fold on a middling disk
-_SECONDS_A_POINT = 5e-3
-_SECONDS_A_PART = 2e-4
+_BYTES_PER_SECOND = 2e8  # of a compaction on a middling disk
+_SECONDS_PER_POINT = 5e-3
+_SECONDS_PER_PART = 2e-4
+_COMPACTION_SHARE = 0.002  # of rank 0's CPU time that may go into keeping the run file up to date
+_FREE_SECONDS = 0.02  # that a compaction may always take
+_SECONDS_AT_A_STOP = 2.0
+_MPIO_HINT = f" ({drivers.VARIABLE}=serial does without MPI-IO)"
 
 
-def fold_seconds(ledger: RunIndex) -> float:
-    """An estimate of what `fold` would take."""
-    size = sum(part.rows * part.row_type.itemsize for part in ledger.parts.values())
-    fixed = _SECONDS_A_POINT * len(ledger.description.points) + _SECONDS_A_PART * len(ledger.parts)
-    return fixed + size / _BYTES_A_SECOND
+def compaction_seconds(index: RunIndex) -> float:
+    """An estimate."""
+    size = sum(part.rows * part.row_type.itemsize for part in index.parts.values())
+    points, parts = len(index.description.points), len(index.parts)
+    return _SECONDS_PER_POINT * points + _SECONDS_PER_PART * parts + size / _BYTES_PER_SECOND
 
 
-class Journal:
-    """Every method is collective over `writers`, whose rank 0 holds the lease.
+class CheckpointWriter:
+    """Every method is collective over `ranks`, whose rank 0 holds the lease.
 
-    If one fails, all writers raise `SharedError`, and the last checkpoint stands.
+    If one fails, all ranks raise `SharedError`, and the last checkpoint stands.
     """
 
-    def __init__(self, writers: Communicator, lease: Lease, driver: str) -> None:
-        self._writers, self._lease, self._driver = writers, lease, driver
+    index: RunIndex  # as of the last checkpoint, from `create` or `resume` on
 
-    def create(self, path: Path, description: Description) -> RunIndex:
+    def __init__(self, ranks: Communicator, lease: Lease) -> None:
+        self._ranks, self._lease = ranks, lease
+        chosen = set(ranks.on_each(lambda: drivers.choose_driver(ranks)))
+        self._driver = "mpio" if chosen == {"mpio"} else "serial"
+        self._last_compaction = time.thread_time()
+
+    def create(self, path: Path, description: Description) -> None:
         """A run file without a step."""
-        ledger = RunIndex(path, (path,), Header(0, secrets.token_hex(8), ""), description, {})
-        ledger = self._writers.broadcast(ledger)
-        self._on_root(path, lambda: shutil.rmtree(journal_of(path), ignore_errors=True))
-        self._write(ledger, path, Contents(ledger.header, description, {}, {}), ())
-        return ledger
+        header = Header(0, self._new_token(), "")
+        self.index = RunIndex(path, (path,), header, description, {})
+        self._on_root(self._remove_journal)
+        self._write(path, Contents(header, description, {}, {}), ())
 
-    def tidy(self, ledger: RunIndex) -> RunIndex:
-        """Before a resume: drop what a killed job left half done, and mend a damaged run file."""
+    def resume(self, index: RunIndex) -> None:
+        """Drop what a killed job left half done, and repair a damaged run file."""
 
         def sweep() -> None:
-            for file in journal_of(ledger.path).glob("*"):
-                too_late = file.stem.isdecimal() and int(file.stem) > ledger.header.checkpoint
+            for file in journal_of(index.path).glob("*"):
+                too_late = file.stem.isdecimal() and int(file.stem) > index.header.checkpoint
                 if too_late or file.name.startswith("."):
                     file.unlink(missing_ok=True)
 
-        self._on_root(ledger.path, sweep)
-        return ledger if ledger.files[0] == ledger.path else self.fold(ledger)
+        self.index = index
+        self._on_root(sweep)
+        if index.files[0] != index.path:
+            self.compact()
 
-    def append(self, ledger: RunIndex, own: Mapping[Key, Table]) -> RunIndex:
-        """The next checkpoint, from the rows that each writer has."""
+    def checkpoint(self, own: Tables, *, is_last: bool) -> None:
+        """Append each rank's rows, and compact if that is cheap. `is_last`: of this job."""
+        self.append(own, self.index.description)
+        earned = _COMPACTION_SHARE * (time.thread_time() - self._last_compaction)
+        allowed = _SECONDS_AT_A_STOP if is_last else max(_FREE_SECONDS, earned)
+        if self._ranks.broadcast(compaction_seconds(self.index) <= allowed):
+            self.compact()
+
+    def append(self, own: Tables, description: Description) -> None:
+        """The next journal entry, from the rows that each rank has."""
+        index = replace(self.index, description=description)
         own_parts = {
             key: Part(
                 len(rows),
-                layout.crc32(rows, layout.crc32_before(key, ledger.parts)),
+                layout.crc32(rows, layout.crc32_before(key, index.parts)),
                 layout.row_type(rows),
             )
             for key, rows in own.items()
         }
-        parts = {k: part for each in self._writers.allgather(own_parts) for k, part in each.items()}
-        token = self._writers.broadcast(secrets.token_hex(8))
-        header = Header(ledger.header.checkpoint + 1, token, ledger.header.token)
-        contents = Contents(header, ledger.description, parts, ledger.parts)
-        blocks = [Block(key, 0, rows) for key, rows in own.items()]
-        self._write(ledger, entry_of(ledger.path, header.checkpoint), contents, blocks)
-        return ledger.with_entry(header, parts)
+        parts = {k: part for each in self._ranks.allgather(own_parts) for k, part in each.items()}
+        header = Header(index.header.checkpoint + 1, self._new_token(), index.header.token)
+        contents = Contents(header, description, parts, index.parts)
+        blocks = [RowBlock(key, 0, rows) for key, rows in own.items()]
+        self._write(entry_of(index.path, header.checkpoint), contents, blocks)
+        self.index = index.with_entry(header, parts)
 
-    def fold(self, ledger: RunIndex) -> RunIndex:
+    def compact(self) -> None:
         """Bring the run file itself up to date."""
-        path, header = ledger.path, ledger.header._replace(parent="")
-        sharers = self._writers.size if self._driver == "mpio" else 1
-        own = set(sorted({key[:2] for key in ledger.parts})[self._writers.rank :: sharers])
-        blocks = _stored_blocks(ledger, own) if own and self._writers.rank < sharers else ()
-        contents = Contents(header, ledger.description, ledger.parts, {})
-        sound = ledger.files[0] == path
+        index = self.index
+        path, header = index.path, index.header._replace(parent="")
+        sharers = self._ranks.size if self._driver == "mpio" else 1
+        own = set(sorted({key[:2] for key in index.parts})[self._ranks.rank :: sharers])
+        blocks = _stored_blocks(index, own) if own and self._ranks.rank < sharers else ()
+        sound = index.files[0] == path
         keep_as = previous_of(path) if sound else path.with_name(f"{path.name}.damaged")
-        self._write(ledger, path, contents, blocks, keep_as)
+        self._write(path, Contents(header, index.description, index.parts, {}), blocks, keep_as)
 
         def drop_older_entries() -> None:
-            for file in set(journal_of(path).glob("[0-9]*.h5")) - set(ledger.files):
+            for file in set(journal_of(path).glob("[0-9]*.h5")) - set(index.files):
                 file.unlink(missing_ok=True)
 
-        self._on_root(path, drop_older_entries)
-        return replace(ledger, files=(path,), header=header)
+        self._on_root(drop_older_entries)
+        self.index = replace(index, files=(path,), header=header)
+        self._last_compaction = time.thread_time()
 
-    def close(self, ledger: RunIndex) -> None:
+    def close(self) -> None:
         """Leave a finished run as one file."""
-        if ledger.files != (ledger.path,):
-            self.fold(ledger)
-        self._on_root(ledger.path, lambda: shutil.rmtree(journal_of(ledger.path), True))
+        if self.index.files != (self.index.path,):
+            self.compact()
+        self._on_root(self._remove_journal)
+
+    def _new_token(self) -> str:
+        return self._ranks.broadcast(secrets.token_hex(8))
+
+    def _remove_journal(self) -> None:
+        shutil.rmtree(journal_of(self.index.path), ignore_errors=True)
 
     def _write(
         self,
-        ledger: RunIndex,
         target: Path,
         contents: Contents,
-        blocks: Iterable[Block],
+        blocks: Iterable[RowBlock],
         keep_old_as: Path | None = None,
     ) -> None:
-        folder = journal_of(ledger.path)
+        folder = journal_of(self.index.path)
         # A name of its own, since ranks of a killed job may still be writing to theirs.
-        temporary = self._writers.broadcast(folder / f".{secrets.token_hex(8)}")
+        temporary = folder / f".{self._new_token()}"
 
         def commit() -> None:
             if keep_old_as:
@@ -123,52 +149,41 @@ class Journal:
             atomic.commit(temporary, target)
 
         try:
-            self._on_root(ledger.path, lambda: folder.mkdir(exist_ok=True))
-            try:
-                drivers.write(temporary, contents, blocks, self._writers, self._driver)
-            except SharedError as error:
-                raise _failure(ledger.path, error, self._driver) from None
-            self._on_root(ledger.path, commit)
+            self._on_root(lambda: folder.mkdir(exist_ok=True))
+            with checkpointing(self.index.path, _MPIO_HINT if self._driver == "mpio" else ""):
+                drivers.write(temporary, contents, blocks, self._ranks, self._driver)
+            self._on_root(commit)
         finally:
-            if self._writers.rank == 0:
+            if self._ranks.rank == 0:
                 with suppress(OSError):
                     temporary.unlink()
 
-    def _on_root(self, path: Path, change: Callable[[], None]) -> None:
+    def _on_root(self, change: Callable[[], None]) -> None:
         def with_lease() -> None:
-            try:
+            with checkpointing(self.index.path):
                 self._lease.check()
                 change()
-            except OSError as error:
-                raise _failure(path, error.strerror or error) from None
 
-        self._writers.on_root(with_lease)
+        self._ranks.on_root(with_lease)
 
 
-def _failure(path: Path, cause: object, driver: str = "serial") -> SharedError:
-    hint = f" ({drivers.VARIABLE}=serial does without MPI-IO)" if driver == "mpio" else ""
-    return SharedError(
-        f"cannot write {path}: {cause}. The last checkpoint stands: mend that{hint}, then --resume"
-    )
-
-
-def _stored_blocks(ledger: RunIndex, chains: set[tuple[int, int]]) -> Iterator[Block]:
-    """The rows of these chains, from all the ledger's files."""
+def _stored_blocks(index: RunIndex, chains: set[tuple[int, int]]) -> Iterator[RowBlock]:
+    """The rows of these chains, from all the index's files."""
     earlier: Parts = {}
-    for file in ledger.files:
+    for file in index.files:
         try:
             with layout.opened(file) as checkpoint:
                 for key, part in checkpoint.parts.items():
                     grows = key.table in GROWING
-                    if key[:2] in chains and (grows or part == ledger.parts[key]):
+                    if key[:2] in chains and (grows or part == index.parts[key]):
                         offset = earlier[key].rows if grows and key in earlier else 0
                         for rows in checkpoint.blocks(key, earlier):
-                            yield Block(key, offset, rows)
+                            yield RowBlock(key, offset, rows)
                             offset += len(rows)
                 earlier = joined(earlier, checkpoint.parts)
         except DamageError as error:
             raise DamageError(f"{file} is damaged ({error})") from None
-    if earlier != ledger.parts:
+    if earlier != index.parts:
         raise DamageError("another program has replaced one of its files")
 
 

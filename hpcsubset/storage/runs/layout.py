@@ -66,6 +66,7 @@ class Header(NamedTuple):
 
 
 Parts = Mapping[Key, Part]
+Tables = dict[Key, Table]
 
 
 def crc32(rows: Table, before: int = 0) -> int:

@@ -81,19 +81,19 @@ def recover(
         )
     reading = _Reading(keep, check_all)
     try:
-        ledger = _read_run_file(path, reading)
-        for number in count(ledger.header.checkpoint + 1):
-            if (later := _read_entry(ledger, number, reading)) is None:
+        index = _read_run_file(path, reading)
+        for number in count(index.header.checkpoint + 1):
+            if (later := _read_entry(index, number, reading)) is None:
                 break
-            ledger = later
+            index = later
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
     notes = tuple(
-        f"{cause}, so this falls back to checkpoint {ledger.header.checkpoint}"
+        f"{cause}, so this falls back to checkpoint {index.header.checkpoint}"
         for cause in reading.damage
     )
     rows = {key: np.concatenate(blocks) for key, blocks in reading.blocks.items() if blocks}
-    return replace(ledger, damage=notes), rows
+    return replace(index, damage=notes), rows
 
 
 class _Reading:
@@ -134,15 +134,15 @@ def _read_run_file(path: Path, reading: _Reading) -> RunIndex:
     raise InputError(f"{' and '.join(reading.damage)}: restore a copy, or name another file")
 
 
-def _read_entry(ledger: RunIndex, number: int, reading: _Reading) -> RunIndex | None:
-    """`ledger` with the next entry, or None if there is no sound one."""
-    path = entry_of(ledger.path, number)
+def _read_entry(index: RunIndex, number: int, reading: _Reading) -> RunIndex | None:
+    """`index` with the next entry, or None if there is no sound one."""
+    path = entry_of(index.path, number)
     try:
         with layout.opened(path) as entry:
-            if entry.header.parent != ledger.header.token:
+            if entry.header.parent != index.header.token:
                 return None  # left by another run of this name
-            later = replace(ledger, description=entry.description())
-            reading.take(entry, ledger.parts)
+            later = replace(index, description=entry.description())
+            reading.take(entry, index.parts)
             return later.with_entry(entry.header, entry.parts)
     except DamageError as error:
         reading.damage.append(f"{path} is damaged ({error})")

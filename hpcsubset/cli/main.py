@@ -15,7 +15,7 @@ from hpcsubset.errors import InputError, SharedError
 from hpcsubset.inputs import values
 from hpcsubset.parallel import launcher, threads
 from hpcsubset.parallel.stop import catching_signals, ignore_signals_until_exit
-from hpcsubset.parallel.world import abort_on_error, checked_world
+from hpcsubset.parallel.world import abort_on_error, checked_world, world
 from hpcsubset.version import VERSION
 
 _DESCRIPTION = "Lattice QCD at nonzero chemical potential by centre subsets."
@@ -106,11 +106,11 @@ def _run_command(name: str, words: Sequence[str]) -> int:
         launcher.refuse_fatal_start()
     if ranks != "together":
         return execute(arguments)
-    communicator = checked_world()
+    checked_world()
     with abort_on_error(), threads.single_threaded(), _first_rank_prints():
         code = execute(arguments)
         sys.stdout.flush()
-        communicator.barrier()  # srun kills rank 0 as soon as another rank has exited 75
+        world().barrier()  # srun kills rank 0 as soon as another rank has exited 75
     return code
 
 

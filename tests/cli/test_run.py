@@ -106,11 +106,14 @@ def test_a_stopped_run_exits_75_and_names_the_command_that_continues_it(command)
     assert (code, json.loads(printed)["finished"]) == (75, False)
 
 
-def test_a_signal_during_start_up_stops_the_run_instead_of_killing_it(command, monkeypatch):
+@pytest.mark.parametrize(
+    "words", ["run --lattice 2x2 --steps 1e9", "search --lattice 2x2", "reproduce --preset quick"]
+)
+def test_a_signal_during_start_up_stops_a_job_instead_of_killing_it(command, monkeypatch, words):
     monkeypatch.setattr(
         "hpcsubset.cli.main.checked_world", lambda: signal.raise_signal(signal.SIGUSR1)
     )
-    code, _, errors = command("run --lattice 2x2 --steps 1e9")
+    code, _, errors = command(words)
     assert code == 75
     assert "stopped by SIGUSR1" in errors
 

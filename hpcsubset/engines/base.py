@@ -9,9 +9,8 @@ from hpcsubset.engines.sums import Canonical, Rows, Sums, accumulate, empty_tota
 from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
-from hpcsubset.physics.subsets import Subset
+from hpcsubset.physics.subsets import MAX_MEMBERS, Subset
 
-MAX_GROUPS = 39  # 3^39 members is the most that a 64-bit counter holds
 _ITEMS_AT_ONCE = 64
 
 
@@ -34,9 +33,9 @@ class Engine(ABC):
     @classmethod
     def objection(cls, model: Model) -> str | None:
         """Why this engine cannot sum `model`, as the rest of a sentence. Allocates nothing."""
-        if (groups := len(model.subset.groups)) > MAX_GROUPS:
+        if model.subset.members > MAX_MEMBERS:
             return (
-                f"would visit 3^{groups} members, past the limit of 3^{MAX_GROUPS}: "
+                f"would visit 3^{len(model.subset.groups)} members, past the limit of 3^39: "
                 "take a smaller subset or lattice"
             )
         return None

@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from decimal import Decimal
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics.lattice import Lattice
 
 ALL_ROTATIONS = (0, 1, 2)
+MAX_MEMBERS = 3**39  # the most that a 64-bit counter holds
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ class Subset:
     def members(self) -> int:
         return math.prod(map(len, self.rotations))
 
+    @property
+    def most_members(self) -> int:
+        """In any step of a chain."""
+        return self.budget or self.members
+
 
 @functools.lru_cache(maxsize=64)
 def parse_subset(lattice: Lattice, typed: str) -> Subset:
@@ -65,8 +72,24 @@ def parse_subset(lattice: Lattice, typed: str) -> Subset:
         if slices[-1] > last or len(set(slices)) < len(slices):
             raise InputError(f"subset {text}: name each slice once, from 0 to {last}")
         return _of_slices("slices:" + ",".join(map(str, slices)), lattice, slices)
+    if text.startswith("drawn"):
+        budget = _budget(text)
+        return Subset(f"drawn:{budget}", quarks_per_term=1, budget=budget)
     raise InputError(
-        f"unknown subset {typed!r}: use none, collective, tslice, full, spacetime or slices:2,5"
+        f"unknown subset {typed!r}: use auto, none, collective, tslice, full, spacetime, "
+        "slices:2,5 or drawn:1e5"
+    )
+
+
+def _budget(text: str) -> int:
+    """Of `drawn:59049`, `drawn:1e5` or `drawn:9^5`."""
+    number = r"([0-9_]{1,30}|[0-9]{1,9}(?:\.[0-9]{1,18})?e\+?[0-9]{1,2})"
+    if found := re.fullmatch(rf"drawn:(?=[0-9]){number}(?:(?:\^|\*\*)([0-9]{{1,2}}))?", text):
+        base = Decimal(found[1].replace("_", ""))
+        if base == int(base) and 1 <= (budget := int(base) ** int(found[2] or 1)) <= MAX_MEMBERS:
+            return int(budget)
+    raise InputError(
+        f"subset {text!r}: give the most members as a whole number from 1 to 3^39, as in drawn:1e5"
     )
 
 

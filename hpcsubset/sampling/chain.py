@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from hpcsubset.engines.base import Engine, Summation, sum_alone
 from hpcsubset.engines.sums import Sums
 from hpcsubset.errors import InputError
-from hpcsubset.physics import su3
+from hpcsubset.physics import drawn, su3
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.acceptance import Trial, acceptance_rule
@@ -48,6 +48,7 @@ class Chain:
         self.proposal = make_proposal(engine, options, poll)
         self.rule = acceptance_rule(self.proposal.preserves, options.ensemble)
         self.subset = engine.model.subset
+        self._model = engine.model
         self._sum = partial(summation, engine)
         self._options = options
         self._measure = Measurement(engine, options, summation).measure
@@ -88,14 +89,17 @@ class Chain:
     def _metropolis(self, observables: bool) -> Trial:
         """Propose new links, sum their subset, and let the rule keep them or the present ones."""
         if self.rule.compares and math.isnan(self._log_excess):
+            self.subset = drawn.draw_subset(self._model, self.links, self._rng)
             self._log_excess = self._log_excess_of(self._sum(self.links, self.subset, False))
         links = self.links.copy()
         moved = self.proposal.move(links, self._rng)
-        sums = self._sum(links, self.subset, observables)
+        subset = drawn.draw_subset(self._model, links, self._rng)
+        sums = self._sum(links, subset, observables)
         log_excess = self._log_excess_of(sums)
         chance = self.rule.chance(log_excess, self._log_excess)
         if kept := chance == 1 or self._rng.random() < chance:
-            self.links, self._log_excess, self._measurement = links, log_excess, ()
+            self.links, self.subset = links, subset
+            self._log_excess, self._measurement = log_excess, ()
         return Trial(moved, sums, chance, kept)
 
     def _log_excess_of(self, sums: Sums) -> float:
@@ -124,10 +128,14 @@ class Chain:
                 "steps of warm-up: double precision cannot sample this point"
             )
 
+    def snapshot(self) -> dict[str, NDArray[Any]]:
+        """A copy of the present links, and of the draw if their subset is a drawn one."""
+        draw = {"draw": drawn.encode(self._model, self.subset)} if self.subset.is_drawn else {}
+        return {"links": self.links.copy(), **draw}
+
     def state(self) -> dict[str, NDArray[Any]]:
         """A copy of all that later steps depend on, in arrays whose shapes never change."""
-        return {
-            "links": self.links.copy(),
+        return self.snapshot() | {
             "generator": save_generator(self._rng),
             "tuning": self.proposal.tuning.copy(),
             "counters": np.array((self._warmup_done, self.steps_done), np.int64),
@@ -140,6 +148,8 @@ class Chain:
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
         """Go on from `state`, bit for bit as the chain that gave it."""
         self.links = np.array(state["links"], np.complex128, order="C")
+        if self.subset.is_drawn:
+            self.subset = drawn.decode(self._model, state["draw"])
         restore_generator(self._rng, state["generator"])
         self.proposal.tuning[...] = state["tuning"]
         self._warmup_done, self.steps_done = state["counters"].tolist()

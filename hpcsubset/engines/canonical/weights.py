@@ -25,7 +25,7 @@ def sums_per_circle(engine: Engine) -> int:
     model = engine.model
     if model.subset.is_rigid or not engine.visits_members:
         return 0
-    return 2 * model.flavours * model.lattice.spatial_volume + 1
+    return 2 * _top_term(model) + 1
 
 
 def canonical_weights(
@@ -44,6 +44,10 @@ def canonical_weights(
     )
 
 
+def _top_term(model: Model) -> int:
+    return 3 * model.flavours * model.lattice.spatial_volume // model.subset.quarks_per_term
+
+
 def _from_circles(
     engine: Engine, links: Links, subset: Subset, summation: Summation, thorough: bool
 ) -> Canonical:
@@ -52,7 +56,8 @@ def _from_circles(
     if model.subset.is_rigid:
         circle_at, quarks_per_term = spectrum.Spectrum(model, links).circle, 1
     else:
-        circle_at, quarks_per_term = partial(_summed_circle, engine, links, subset, summation), 3
+        circle_at = partial(_summed_circle, engine, links, subset, summation)
+        quarks_per_term = subset.quarks_per_term
     x_per_mu = quarks_per_term * model.lattice.nt
     if thorough:
         # Beyond this mu, every eigenvalue of the transfer matrix is small beside the fugacity.
@@ -72,17 +77,17 @@ def _from_circles(
 def _summed_circle(
     engine: Engine, links: Links, subset: Subset, summation: Summation, x: float
 ) -> fourier.Circle:
-    """sigma around a circle in exp(3 mu Nt).
+    """sigma around a circle in exp(q mu Nt), with q the quarks per term.
 
     An imaginary mu is a phase on the temporal links of one slice, so one engine serves a circle.
     """
-    model = engine.model
-    if x != 3 * model.lattice.nt * model.mu:
-        engine = type(engine)(replace(model, mu=x / (3 * model.lattice.nt)), engine.isa)
+    model, x_per_mu = engine.model, subset.quarks_per_term * engine.model.lattice.nt
+    if x != x_per_mu * model.mu:
+        engine = type(engine)(replace(model, mu=x / x_per_mu), engine.isa)
     points = []
-    for angle in fourier.angles(model.flavours * model.lattice.spatial_volume):
+    for angle in fourier.angles(_top_term(model)):
         turned = links.copy()
-        turned[-1, ..., 0, :, :] *= np.exp(1j * angle / 3)
+        turned[-1, ..., 0, :, :] *= np.exp(1j * angle / subset.quarks_per_term)
         points.append(summation(engine, turned, subset, False))
     log_scales = np.array([point.log_scale for point in points])
     units = np.exp(log_scales - log_scales.max())

@@ -21,6 +21,7 @@ Draw = NDArray[np.uint8]
 """For the temporal link of each site: 1 if it may rotate by omega, plus 2 if by omega^2."""
 
 _ROTATIONS = ((0,), (0, 1), (0, 2), (0, 1, 2))
+_PER_OPTION = 1e3  # outweighs any crowding
 _COUNTS = np.array([len(each) for each in _ROTATIONS])
 
 
@@ -80,20 +81,20 @@ def _spread_links(
     Each of `sites` offers its two temporal links. Those with the most options come first, and
     among them the farthest from the ones taken. What is left of the budget goes to single links.
     """
-    behind = lattice.backward[sites, 0]
+    pairs = np.stack([sites, lattice.backward[sites, 0]], axis=1)
     crowding, chosen = np.zeros(len(sites)), list[int]()
-    is_free = np.ones(len(sites), bool)
-    for offers in (np.stack([sites, behind], axis=1), sites[:, None]):
+    for offers in (pairs, pairs[:, :1]):
         options = counts[offers].prod(axis=1)
-        for size in sorted(set(options.tolist()) - {1}, reverse=True):
-            (left,) = np.nonzero(is_free & (options == size))
-            for _ in range(len(left)):
-                if size > budget:
-                    break
-                best = left[crowding[left].argmin()]
-                chosen += offers[best].tolist()
-                is_free[best], budget = False, budget // size
-                crowding += _closeness(lattice, int(sites[best]))[sites]
+        rank = np.where(options > 1, -_PER_OPTION * options, np.inf)
+        while budget > 1:
+            if budget < 9:
+                rank[options > budget] = np.inf
+            best = (total := rank + crowding).argmin()
+            if total[best] == np.inf:
+                break
+            chosen += offers[best].tolist()
+            budget //= int(options[best])
+            crowding += _closeness(lattice, sites.item(best)).take(sites)
     return chosen
 
 

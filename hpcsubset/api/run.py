@@ -1,7 +1,7 @@
 """A Monte Carlo run from Python."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from os import PathLike
 from typing import Any
@@ -35,6 +35,7 @@ def run(
     engine: str | None = None,
     isa: str | None = None,
     steps: int | None = None,
+    target_error: str | Mapping[str, float | str] | None = None,
     warmup: int | None = None,
     chains: int | None = None,
     seed: int | None = None,

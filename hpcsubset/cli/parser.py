@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
-from hpcsubset.inputs.options import Given, Option, groups_of
+from hpcsubset.inputs.options import Given, Option, groups_of, read_targets
 
 _NEGATIVE = re.compile(r"-([\d.]|inf|nan)", re.IGNORECASE)
 _NUMBER = re.compile(r"-?[\d.]*\d")
@@ -23,7 +23,8 @@ class Parser(argparse.ArgumentParser):
             group = self.add_argument_group(heading)
             for option in options:
                 name = option.name if option.words else f"--{option.name.replace('_', '-')}"
-                group.add_argument(name, help=option.meaning, **self._how_to_take(option))
+                meaning = option.meaning.replace("%", "%%")
+                group.add_argument(name, help=meaning, **self._how_to_take(option))
                 self._options.append(option)
         forms = {1: "{} ", "?": "[{}] ", "+": "{} ... ", None: ""}
         files = (forms[option.words].format(option.shown) for option in self._options)
@@ -34,7 +35,7 @@ class Parser(argparse.ArgumentParser):
             if any(each.name == "input_file" for each in self._options):  # which --no-... overrides
                 return {"action": argparse.BooleanOptionalAction}
             return {"action": "store_true", "default": None}
-        action = "append" if option.read is values.words else "store"
+        action = "append" if option.read in (values.words, read_targets) else "store"
         nargs = None if option.words == 1 else option.words
         return {"action": action, "metavar": option.shown, "nargs": nargs}
 

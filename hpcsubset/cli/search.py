@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hpcsubset.cli.output import STOPPED, note, print_json, table
 from hpcsubset.cli.progress import progress_meter
-from hpcsubset.inputs.options import Given
+from hpcsubset.inputs.options import Given, over_stored
 from hpcsubset.parallel.world import world
 from hpcsubset.search.folder import stored_settings
 from hpcsubset.search.job import run_search
@@ -39,9 +39,7 @@ def _settings(given: Given) -> SearchSettings:
     output = given.get("output", Path("search"))
     stored = stored_settings(output) if given.get("resume") else None
     parameters = stored.parameters() if stored else {"seed": secrets.randbits(32)}
-    if given.get("engine") == "auto":
-        del given["engine"]
-    return SearchSettings.from_parameters(parameters | given, output)
+    return SearchSettings.from_parameters(over_stored(parameters, given), output)
 
 
 def _report(result: SearchResult) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from hpcsubset.errors import InputError
+from hpcsubset.inputs import values
 
 MAX_BYTES = 2**20
 
@@ -89,7 +90,7 @@ def _quote_bare_value(line: str) -> str:
 
 def _flatten(table: Mapping[str, object]) -> Iterator[tuple[str, object]]:
     for key, value in table.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and values.spelling(key) != "target_error":
             yield from _flatten(value)
         else:
             yield key, value

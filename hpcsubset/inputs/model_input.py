@@ -46,6 +46,12 @@ def model_of(parameters: Mapping[str, Any]) -> Model:
     return read_model(**physics)
 
 
+def identity(model: Model) -> tuple[object, ...]:
+    """The same for models that differ only by rounding."""
+    numbers = map(values.rounded, (model.mu.real, model.mu.imag, model.mass, model.beta))
+    return model.lattice, *numbers, model.flavours, model.boundary, model.subset.name
+
+
 def read_lattice(value: object) -> Lattice:
     if values.is_list(value):
         value = "x".join(map(values.text, value))

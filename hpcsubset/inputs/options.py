@@ -3,6 +3,7 @@
 An option that is not given is left out. Its default is that of the settings which it fills.
 """
 
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache, partial
 from pathlib import Path
@@ -13,6 +14,7 @@ from hpcsubset.inputs import values
 from hpcsubset.inputs.input_file import read_input_file
 from hpcsubset.inputs.model_input import read_lattice, read_lattices
 from hpcsubset.physics.model import BOUNDARIES, MAX_FLAVOURS
+from hpcsubset.sampling.measurement import OBSERVABLES
 from hpcsubset.sampling.options import ENSEMBLES
 from hpcsubset.sampling.proposals.choice import PROPOSALS
 
@@ -21,6 +23,7 @@ Reader = Callable[[str, object], object]
 
 MAX_STEPS = 10**12
 MAX_CHAINS = 100_000  # over all the points of a scan
+TARGETS = ("sign", *OBSERVABLES, "susceptibility")
 
 
 class Option(NamedTuple):
@@ -30,6 +33,41 @@ class Option(NamedTuple):
     meaning: str
     shown: str | None = None  # what stands for its value in the help
     words: int | str | None = None  # how many, if it has no flag: 1, "?" or "+"
+
+
+class TargetError(NamedTuple):
+    """The statistical error at which a point has been sampled enough."""
+
+    observable: str
+    size: float  # 0.01 for 1%
+    relative: bool = False
+
+    def __str__(self) -> str:
+        size = f"{100 * self.size:.12g}%" if self.relative else self.size
+        return f"{self.observable}={size}"
+
+
+def read_targets(name: str, value: object) -> tuple[TargetError, ...]:
+    """From `density=0.01,plaquette=1%`, a list of such entries, a dict, or `none`."""
+    if isinstance(value, Mapping):
+        value = [f"{observable}={size}" for observable, size in value.items()] or "none"
+    if (entries := values.words(name, value)) == ["none"]:
+        return ()
+    matches = [re.fullmatch(r"([^=]+)=([^=%]+)(%?)", entry) for entry in entries]
+    if not all(matches):
+        raise InputError(
+            f"cannot read {name} {','.join(entries)!r}: write it like "
+            "density=0.01,plaquette=1%, with a point for decimals"
+        )
+    targets = []
+    for parts in filter(None, matches):
+        observable = values.word("observable", parts[1], TARGETS)
+        if (size := values.real(f"{name} of {observable}", parts[2])) <= 0:
+            raise InputError(f"{name} of {observable} must be above zero, not {size:g}")
+        size = values.rounded(size / 100) if parts[3] else size
+        targets.append(TargetError(observable, size, relative=bool(parts[3])))
+    values.distinct(name, (target.observable for target in targets))
+    return tuple(targets)
 
 
 def _whole(least: int, most: int) -> Reader:
@@ -114,6 +152,11 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
     "sampling": [
         Option("steps", "run", _whole(1, MAX_STEPS),
                "measured steps per chain, including those of earlier jobs (default 1000)", "N"),
+        Option("target_error", "run", read_targets,
+               "sample each point until these statistical errors are reached, such as "
+               "density=0.01,plaquette=1%, where % is relative to the value. Then steps, if given, "
+               f"is the upper limit. The observables are {', '.join(TARGETS)}. "
+               "On a resume, none removes the targets", "NAME=ERROR"),
         Option("warmup", "run", _whole(0, MAX_STEPS),
                "thermalisation steps before the first measured one (default 100)", "N"),
         Option("chains", "run", _whole(1, MAX_CHAINS),
@@ -245,7 +288,7 @@ def check_resume(
     changed = [
         name
         for name, new in given.items()
-        if new != "auto" and (new < stored[name] if name in may_grow else new != stored[name])
+        if not (new >= stored[name] if name in may_grow else _agrees(new, stored[name]))
     ]
     if changed:
         differences = (
@@ -256,6 +299,16 @@ def check_resume(
             f"{output} has {', and '.join(differences)}: "
             f"resume it with {fix}, or choose another output"
         )
+
+
+def over_stored(stored: Mapping[str, Any], given: Given) -> Given:
+    """`given`, with the stored value wherever it has none or one that agrees."""
+    kept = {name: old for name, old in stored.items() if _agrees(given.get(name, old), old)}
+    return given | kept
+
+
+def _agrees(new: object, old: object) -> bool:
+    return new == "auto" or values.rounded(new) == values.rounded(old)
 
 
 def _shown(value: object) -> object:

@@ -16,7 +16,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
-from typing import TypeGuard, TypeVar
+from typing import TypeGuard, TypeVar, cast
 
 from hpcsubset.errors import InputError
 
@@ -25,6 +25,7 @@ T = TypeVar("T")
 MAX_POINTS = 10_000
 MAX_WHOLE = 2**63 - 1
 
+_ROUNDED_ZERO = 1e-14  # what a range that passes through 0 may leave of it
 _DASHES = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}", "-"))
 _SECONDS = {
     spelling: seconds
@@ -109,6 +110,16 @@ def scan(name: str, value: object) -> tuple[float, ...]:
     return distinct(name, points)
 
 
+def rounded(value: T) -> T:
+    """The same for numbers that differ only by rounding, such as 0.3 and 0.1 + 0.2.
+
+    It is for comparing. A parameter keeps all its digits, since they select its random numbers.
+    """
+    if not isinstance(value, float):
+        return value
+    return cast("T", float(f"{value:.12g}") if abs(value) > _ROUNDED_ZERO else 0.0)
+
+
 def is_list(value: object) -> TypeGuard[Iterable[object]]:
     """True for lists, tuples and arrays, but not for text or an array of no dimensions."""
     return (
@@ -125,15 +136,14 @@ def check_scan_size(name: str, points: int) -> None:
 
 def distinct(name: str, points: Iterable[T]) -> tuple[T, ...]:
     """The points of a scan, of which there must be some, and none twice."""
-    counts = Counter(points)
-    if not counts:
+    points = tuple(points)
+    if not (counts := Counter(map(rounded, points))):
         raise InputError(f"{name} is an empty list: give at least one value")
     for point, count in counts.items():
         if count > 1:
-            raise InputError(
-                f"{name} lists {point} twice: name each value once, with a point for decimals"
-            )
-    return tuple(counts)
+            decimals = ", with a point for decimals" * isinstance(point, float)
+            raise InputError(f"{name} lists {point} twice: name each value once{decimals}")
+    return points
 
 
 def duration(name: str, value: object) -> float:

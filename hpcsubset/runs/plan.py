@@ -6,6 +6,8 @@ import socket
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy
@@ -13,11 +15,12 @@ import scipy
 from hpcsubset.engines.canonical.weights import check_canonical
 from hpcsubset.engines.choice import choose_engine
 from hpcsubset.errors import InputError
-from hpcsubset.inputs.model_input import PHYSICS
+from hpcsubset.inputs import values
+from hpcsubset.inputs.model_input import PHYSICS, identity
 from hpcsubset.inputs.options import check_resume
 from hpcsubset.parallel.world import Communicator, library
 from hpcsubset.physics.su3 import Links
-from hpcsubset.runs.settings import RunSettings
+from hpcsubset.runs.settings import SCANNED, RunSettings
 from hpcsubset.sampling.measurement import columns
 from hpcsubset.sampling.proposals.choice import resolve
 from hpcsubset.storage.gauge.link_files import read_links
@@ -89,19 +92,20 @@ def new_run(settings: RunSettings, note: Note) -> Description:
 
 
 def resumed_run(stored: Description, settings: RunSettings, note: Note) -> Description:
-    """`stored` with what a resume may change. All else must agree, in any order of the points."""
+    """`stored` with what a resume may change, and with further points after its own.
+
+    All else must agree, in any order of the points.
+    """
     path, given = settings.output, {_identity(point): point for point in settings.points}
-    if given.keys() != set(map(_identity, stored.points)):
-        check_resume(path, _axes(stored.points), _axes(settings.points))
-        raise InputError(
-            f"{path} has other combinations of these parameters: "
-            "resume it with its own, or choose another output"
-        )
-    pairs = [(old, given[_identity(old)]) for old in stored.points]
-    for (old, new), names in zip(pairs, stored.columns, strict=True):
-        wanted = replace(new, steps=old.steps).parameters()
-        check_resume(path, old.parameters(), wanted, may_grow=["chains"])
-        if history_columns(_settled(old)) != names:
+    if not given.keys() >= set(map(_identity, stored.points)):
+        _refuse_missing_points(path, stored.points, settings.points)
+    points = []
+    for old, names in zip(stored.points, stored.columns, strict=True):
+        new = given.pop(_identity(old))
+        points.append(replace(old, steps=new.steps, chains=new.chains, targets=new.targets))
+        fixed = replace(new, steps=old.steps, targets=old.targets)
+        check_resume(path, old.parameters(), fixed.parameters(), may_grow=["chains"])
+        if history_columns(_settled(points[-1])) != names:
             raise InputError(
                 f"{path} has other measurements than this release makes: continue it with "
                 f"hpcsubset {stored.jobs[-1].versions['hpcsubset']}"
@@ -110,9 +114,15 @@ def resumed_run(stored: Description, settings: RunSettings, note: Note) -> Descr
         check_resume(path, stored.parameters(), {"seed": settings.seed})
     if settings.start != stored.start and not _has_same_links(stored, settings.start, note):
         check_resume(path, stored.parameters(), {"start": settings.start})
+    points += map(_settled, given.values())
+    if stored.start_links is not None:
+        _check_one_lattice(points)
+    if given:
+        note(f"adding {len(given)} new point{'s' * (len(given) > 1)} to {path}")
     return replace(
         stored,
-        points=tuple(replace(old, steps=new.steps, chains=new.chains) for old, new in pairs),
+        points=tuple(points),
+        columns=tuple(map(history_columns, points)),
         save_links_every=settings.save_links_every,
         checkpoint_every=settings.checkpoint_every,
     )
@@ -131,7 +141,7 @@ def change_of_arithmetic(last: Job, job: Job) -> str:
 
 
 def _identity(point: Point) -> object:
-    return point.model, point.options.ensemble
+    return identity(point.model), point.options.ensemble
 
 
 def _settled(point: Point) -> Point:
@@ -142,18 +152,29 @@ def _settled(point: Point) -> Point:
     engine = choose_engine(model, point.engine, needs_abs_mean=options.needs_abs_mean)
     if options.canonical:
         check_canonical(model)
+    measured = (*columns(model, options), *["susceptibility"] * options.susceptibility)
+    for name in (target.observable for target in point.targets):
+        if name not in measured:
+            fix = "start a run with --susceptibility" if name == "susceptibility" else "remove it"
+            raise InputError(
+                f"target_error names the {name}, which is not measured on {model.lattice}: {fix}"
+            )
     return replace(point, engine=engine, options=resolve(options, engine))
 
 
 def _start_links(points: Sequence[Point], start: str, note: Note) -> Links | None:
     if start in ("hot", "cold"):
         return None
-    if len({point.model.lattice for point in points}) > 1:
-        raise InputError("one file of links cannot start several lattices: start hot or cold")
+    _check_one_lattice(points)
     file = read_links(start, points[0].model.lattice)
     for line in file.notes:
         note(line)
     return file.links
+
+
+def _check_one_lattice(points: Sequence[Point]) -> None:
+    if len({point.model.lattice for point in points}) > 1:
+        raise InputError("one file of links cannot start several lattices: start hot or cold")
 
 
 def _has_same_links(stored: Description, start: str, note: Note) -> bool:
@@ -164,11 +185,27 @@ def _has_same_links(stored: Description, start: str, note: Note) -> bool:
     return links is not None and np.array_equal(links, stored.start_links)
 
 
-def _axes(points: Sequence[Point]) -> dict[str, str]:
-    """The values of each parameter that tells points apart, as a user would list them."""
-    axes, rows = {}, [point.parameters() for point in points]
-    for name in (*PHYSICS, "ensemble"):
-        found = list(map(str, sorted({row[name] for row in rows})))
-        short = f"{found[0]},...,{found[-1]} ({len(found)} values)"
-        axes[name] = ",".join(found) if len(found) <= _VALUES_SHOWN else short
-    return axes
+def _refuse_missing_points(path: Path, stored: Sequence[Point], given: Sequence[Point]) -> NoReturn:
+    old, new = _axes(stored), _axes(given)
+    for name in (name for name in old if not old[name] <= new[name]):
+        both = _listed(old[name] | new[name])
+        widen = f", or with {name} {both} to add points" * (
+            name in SCANNED and not new[name] <= old[name]
+        )
+        raise InputError(
+            f"{path} has {name} {_listed(old[name])}, not {_listed(new[name])}: "
+            f"resume it with its own parameters{widen}, or choose another output"
+        )
+    raise InputError(f"{path} has points that these parameters leave out: resume it with its own")
+
+
+def _axes(points: Sequence[Point]) -> dict[str, set[Any]]:
+    """The values of each parameter that tells points apart."""
+    rows = [point.parameters() for point in points]
+    return {name: {values.rounded(row[name]) for row in rows} for name in (*PHYSICS, "ensemble")}
+
+
+def _listed(axis: set[Any]) -> str:
+    found = list(map(str, sorted(axis)))
+    short = f"{found[0]},...,{found[-1]} ({len(found)} values)"
+    return ",".join(found) if len(found) <= _VALUES_SHOWN else short

@@ -3,14 +3,16 @@
 import itertools
 import math
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+from hpcsubset.engines.choice import choose_engine
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
-from hpcsubset.inputs.model_input import PHYSICS, model_of
-from hpcsubset.inputs.options import MAX_CHAINS, Given
+from hpcsubset.inputs.model_input import PHYSICS, identity, model_of
+from hpcsubset.inputs.options import MAX_CHAINS, MAX_STEPS, Given
+from hpcsubset.sampling.proposals.choice import resolve
 from hpcsubset.storage.runs.description import Point
 from hpcsubset.storage.runs.run_file import read_description
 
@@ -55,13 +57,31 @@ def _points(given: Given, stored: tuple[Point, ...]) -> tuple[Point, ...]:
     """Each takes what is not given from the stored point with the same physics."""
     picks_from_stored = "point" in given and len(stored) > 1
     if stored and not picks_from_stored and not given.keys() & PHYSICS:
-        return tuple(Point.from_parameters(point.parameters() | given) for point in stored)
-    known = {point.model: point.parameters() for point in stored}
-    usual = stored[0].parameters() | {"engine": "auto", "proposal": "auto"} if stored else {}
+        return tuple(_point(point.parameters(), given) for point in stored)
+    known = {identity(point.model): point.parameters() for point in stored}
+    usual = _as_asked(stored[0]) if stored else {}
     return tuple(
-        Point.from_parameters(known.get(model_of(physics), usual) | given | physics)
+        _point(known.get(identity(model_of(physics)), usual), given | physics)
         for physics in _scan(given, stored)
     )
+
+
+def _point(stored: dict[str, Any], given: Given) -> Point:
+    """The steps are a goal without targets and a limit with them, so they do not carry over."""
+    has_targets = bool((stored | given).get("target_error"))
+    if has_targets != ("target_error" in stored):
+        stored = stored | {"steps": MAX_STEPS if has_targets else Point.steps}
+    return Point.from_parameters(stored | given)
+
+
+def _as_asked(point: Point) -> dict[str, Any]:
+    """What a new point takes from a stored one: all but the choices that `auto` would make."""
+    options = replace(point.options, proposal="auto")
+    automatic = {
+        "engine": choose_engine(point.model, needs_abs_mean=options.needs_abs_mean),
+        "proposal": resolve(options, point.engine).proposal,
+    }
+    return {name: old for name, old in point.parameters().items() if old != automatic.get(name)}
 
 
 def _scan(given: Given, stored: tuple[Point, ...]) -> list[dict[str, Any]]:

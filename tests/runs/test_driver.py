@@ -153,7 +153,7 @@ def test_an_existing_file_is_not_overwritten(path):
     ("change", "difference"),
     [
         ({"models": (replace(TINY, mu=0.4),)}, "mu 0.3, not 0.4"),
-        ({"models": (TINY, replace(TINY, mass=1))}, "mass 0.0, not 0.0,1.0"),
+        ({"models": (replace(TINY, mass=1),)}, "mass 0.0, not 1.0: .* mass 0.0,1.0 to add points"),
         ({"models": (replace(TINY, lattice=Lattice((4, 2))),)}, "lattice 2x2, not 4x2"),
         ({"models": (replace(TINY, subset="tslice"),)}, "subset full, not tslice"),
         ({"options": ChainOptions(warmup=5)}, "warmup 4, not 5"),

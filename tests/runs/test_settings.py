@@ -6,9 +6,9 @@ import pytest
 
 from hpcsubset.api.run import run
 from hpcsubset.errors import InputError
-from hpcsubset.inputs.options import keys_of, read_keys
+from hpcsubset.inputs.options import MAX_STEPS, TargetError, keys_of, read_keys
 from hpcsubset.runs.settings import make_settings
-from hpcsubset.storage.runs.run_file import read_run
+from hpcsubset.storage.runs.run_file import read_description, read_run
 
 
 def settings(**keys):
@@ -81,3 +81,72 @@ def test_python_writes_nothing_for_an_input_file_that_asks_for_a_dry_run(tmp_pat
     with pytest.raises(InputError, match="dry run"):
         run(tmp_path / "input.toml", output=tmp_path / "run.h5")
     assert [path.name for path in tmp_path.iterdir()] == ["input.toml"]
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        "density=0.01,plaquette=1%",
+        "Density = 1e-2, plaquette = 1 %",
+        ["density=0.01", "plaquette=1%"],
+        {"density": 0.01, "plaquette": "1%"},
+    ],
+)
+def test_targets_lift_the_default_number_of_steps(typed):
+    (point,) = settings(lattice="2x2", target_error=typed).points
+    assert point.targets == (TargetError("density", 0.01), TargetError("plaquette", 0.01, True))
+    assert point.steps == MAX_STEPS
+    assert settings(lattice="2x2", target_error=typed, steps=50).points[0].steps == 50
+
+
+@pytest.mark.parametrize(
+    ("typed", "cause"),
+    [
+        ("0.01", "write it like density=0.01"),
+        ("density=0,01", "point for decimals"),
+        ("density=0", "above zero"),
+        ("densty=0.1", "unknown observable"),
+        ("density=0.1,density=1%", "twice"),
+        ("plaquette=0.1", "not measured on 4"),
+        ("susceptibility=0.1", "--susceptibility"),
+    ],
+)
+def test_a_target_that_cannot_be_met_is_refused(tmp_path, typed, cause):
+    with pytest.raises(InputError, match=cause):
+        run(lattice="4", target_error=typed, output=tmp_path / "run.h5")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_resume_keeps_or_changes_the_targets(tmp_path):
+    def resumed(**keys):
+        (point,) = settings(output=tmp_path / "run.h5", resume=True, **keys).points
+        return point.steps, ",".join(map(str, point.targets))
+
+    run(lattice="2x2", steps=3, warmup=1, output=tmp_path / "run.h5")
+    assert resumed(target_error="sign=0.07%") == (MAX_STEPS, "sign=0.07%")
+    run(target_error="density=1e-9", steps=5, output=tmp_path / "run.h5", resume=True)
+    assert resumed() == (5, "density=1e-09")
+    assert resumed(steps=9) == (9, "density=1e-09")
+    assert resumed(target_error="density=1%") == (5, "density=1%")
+    assert resumed(target_error="none", steps=7) == (7, "")
+
+
+@pytest.mark.parametrize("own", [{}, {"engine": "lu", "proposal": "plain"}])
+def test_a_widened_scan_equals_the_whole_one(tmp_path, own):
+    keys, output = {"lattice": "2x2", "steps": 4, "warmup": 2, "seed": 1} | own, tmp_path / "a.h5"
+    run(**keys, mu=[0.2, 0.3], output=output)
+    with pytest.warns(RuntimeWarning, match="adding 1 new point"):
+        assert run(mu="0.1:0.3:0.1", output=output, resume=True).steps_done == 12
+    run(**keys, mu=[0.2, 0.3, 0.1], output=tmp_path / "whole.h5")
+    assert read_description(output).points == read_description(tmp_path / "whole.h5").points
+    np.testing.assert_equal(histories(output), histories(tmp_path / "whole.h5"))
+
+
+def test_numbers_that_differ_by_rounding_resume_the_same_chains(tmp_path):
+    mu = np.arange(-0.3, 0.4, 0.1)[[3, 6]]
+    assert not {0.0, 0.3} & set(mu)
+    keys = {"lattice": "2x2", "warmup": 2, "seed": 1}
+    run(**keys, mu=mu, steps=3, output=tmp_path / "parts.h5")
+    run(**keys, mu="0,0.3", steps=5, output=tmp_path / "parts.h5", resume=True)
+    run(**keys, mu=mu, steps=5, output=tmp_path / "whole.h5")
+    np.testing.assert_equal(histories(tmp_path / "parts.h5"), histories(tmp_path / "whole.h5"))

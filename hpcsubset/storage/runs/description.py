@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from hpcsubset.inputs.model_input import model_of
+from hpcsubset.inputs.options import TargetError, read_targets
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.options import ChainOptions
@@ -30,20 +31,24 @@ class Point:
     """The chains of one parameter point."""
 
     model: Model
-    steps: int = 1000  # measured steps that each chain is to reach
+    steps: int = 1000  # measured steps that each chain is to reach; with targets, the most
     chains: int = 1
     engine: str = "auto"
     options: ChainOptions = field(default_factory=ChainOptions)
+    targets: tuple[TargetError, ...] = ()
 
     def parameters(self) -> dict[str, Any]:
         """Everything under the name of its flag."""
         own = _written(self, _POINT_KEYS) | _written(self.options, _CHAIN_KEYS)
+        if self.targets:
+            own["target_error"] = ",".join(map(str, self.targets))
         return self.model.parameters() | own
 
     @classmethod
     def from_parameters(cls, given: Mapping[str, Any]) -> Self:
         options = ChainOptions(**_read(given, _CHAIN_KEYS))
-        return cls(model_of(given), options=options, **_read(given, _POINT_KEYS))
+        targets = read_targets("target_error", given.get("target_error") or "none")
+        return cls(model_of(given), options=options, targets=targets, **_read(given, _POINT_KEYS))
 
     def stream(self, seed: int, chain: int) -> tuple[int, int, int]:
         """The key of a chain's random numbers.

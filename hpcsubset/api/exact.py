@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 
 from hpcsubset.exact.solver import ExactResult, solve
+from hpcsubset.inputs import values
 from hpcsubset.inputs.model_input import read_model
+from hpcsubset.inputs.options import like_command
 
 
+@like_command("exact")
 def solve_exact(
     lattice: str | int | Sequence[int],
     *,
@@ -18,5 +21,5 @@ def solve_exact(
     Further calls that differ in `mu` alone reuse the solution. Raises InputError, at once, for a
     lattice that is out of reach.
     """
-    model = read_model(lattice, mu=mu, mass=mass, boundary=boundary)
+    model = read_model(lattice, mu=values.real("mu", mu), mass=mass, boundary=boundary)
     return solve(model).at(model.mu.real)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
-from hpcsubset.inputs.options import keys_of, read_keys, read_with_file
+from hpcsubset.inputs.options import keys_of, like_command, read_keys, read_with_file
 from hpcsubset.parallel import threads
 from hpcsubset.parallel.world import checked_world, world
 from hpcsubset.runs.driver import Outcome, run_job
@@ -22,6 +22,11 @@ Scan = float | str | Sequence[float] | NDArray[np.floating[Any]]
 Duration = float | str | timedelta
 
 
+@like_command(
+    "run",
+    progress="a function that rank 0 calls with the steps done and their total, over all chains "
+    "and including the warm-up",
+)
 def run(
     input_file: FileName | None = None,
     *,
@@ -57,7 +62,8 @@ def run(
 
     Each keyword is the flag of the same name, and wins over `input_file`. One that is left out
     comes from that file, else from the run that is resumed, else it has the flag's default.
-    `progress(done, total)` gets the steps of all chains, warm-up included, on rank 0.
+    A scan may also be a list or an array, a time a timedelta, and `target_error` a dict such as
+    {"density": 0.01, "plaquette": "1%"}. `analyze` gives the results.
 
     Collective: under mpirun every rank calls it, and all get the same outcome. A signal or
     `wall_time` ends it early, with a checkpoint and with `finished` false. Bad input raises

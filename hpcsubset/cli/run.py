@@ -5,7 +5,6 @@ for mu, mass or beta, or a list of lattices, makes a scan.
 """
 
 import os
-import shlex
 import signal
 import sys
 
@@ -13,6 +12,7 @@ from hpcsubset.analysis import tables
 from hpcsubset.analysis.point import PointAnalysis, analyze_point
 from hpcsubset.cli.output import STOPPED, note, print_json, span, table
 from hpcsubset.cli.progress import progress_meter
+from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given, read_with_file
 from hpcsubset.parallel.stop import STOP_SIGNALS
 from hpcsubset.parallel.world import world
@@ -36,7 +36,8 @@ def execute(flags: Given) -> int:
     if given.get("dry_run"):
         for number in STOP_SIGNALS:  # there is nothing to save first
             signal.signal(number, signal.SIG_DFL)
-        _print_forecast(dry_run(settings), as_json=as_json)
+        unnamed = "output" not in given and not settings.resume
+        _print_forecast(dry_run(settings, ignore_output=unnamed), as_json=as_json)
         return 0
     _note_short_array(given)
     with progress_meter(quiet=quiet) as show:
@@ -90,7 +91,7 @@ def _print_forecast(forecast: Forecast, *, as_json: bool) -> None:
 def _note_stop(settings: RunSettings, outcome: Outcome) -> None:
     note(
         f"stopped by {outcome.reason} at {outcome.steps_done} of {outcome.steps} measured steps; "
-        f"to continue: hpcsubset run --output {shlex.quote(str(settings.output))} --resume"
+        f"to continue: hpcsubset run --output {values.shell_word(settings.output)} --resume"
     )
 
 
@@ -113,7 +114,7 @@ def _print_summary(settings: RunSettings, outcome: Outcome, *, as_json: bool) ->
             }
         )
     elif outcome.finished:
-        name = shlex.quote(str(settings.output))
+        name = values.shell_word(settings.output)
         print(tables.table(points) if points else f"For the results: hpcsubset analyze {name}")
         print(
             f"\nFinished {name}: {outcome.steps_done} steps, seed {outcome.seed}. "

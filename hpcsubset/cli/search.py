@@ -10,6 +10,7 @@ from pathlib import Path
 
 from hpcsubset.cli.output import STOPPED, note, print_json, table
 from hpcsubset.cli.progress import progress_meter
+from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given, over_stored
 from hpcsubset.parallel.world import world
 from hpcsubset.search.folder import stored_settings
@@ -30,7 +31,8 @@ def execute(given: Given) -> int:
     elif result.state.worst():
         print(_report(result))
     if not result.finished:
-        note(f"stopped by {result.reason}: continue with --resume --output {settings.output}")
+        command = f"hpcsubset search --output {values.shell_word(settings.output)} --resume"
+        note(f"stopped by {result.reason}; to continue: {command}")
     return 0 if result.finished else STOPPED
 
 

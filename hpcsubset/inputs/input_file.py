@@ -1,9 +1,11 @@
 """Input files: TOML as any editor saves it, and as people write it."""
 
 import codecs
+import json
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from itertools import accumulate
 from pathlib import Path
 
 from hpcsubset.errors import InputError
@@ -29,20 +31,40 @@ _TYPOGRAPHY = str.maketrans(
         "\N{SUBSTITUTE}": None,  # the end-of-file mark of DOS
     }
 )
-_ASSIGNMENT = re.compile(r"(\s*[\w-]+\s*=\s*)([^\s\"'#][^#]*?)(\s+#.*|\s*)")
+_ASSIGNMENT = re.compile(r"(\s*[\w-]+\s*=)(.*)")
+_TEXT_OR_COMMENT = re.compile(r""""[^"\n]*"|'[^'\n]*'|#.*""")
+_HEADING = re.compile(r"^ *\[[^,\n]*$", re.MULTILINE)
 
 
 def read_input_file(path: Path) -> list[tuple[str, object]]:
     """The keys as spelled, with their values. Section headings only group them."""
-    lines = re.split(r"\r\n?|\n", _decode(_contents(path), path).translate(_TYPOGRAPHY))
+    document = re.sub(r"\r\n?", "\n", _decode(_contents(path), path))
+    for count, limit, what in _sizes(document):
+        if count > limit:
+            raise InputError(f"{path} is past the limit of {limit} {what}: give a TOML input file")
+    lines = document.split("\n")
     try:
-        return list(_flatten(_parse("".join(f"{_quote_bare_value(line)}\n" for line in lines))))
+        return list(_flatten(_parse("".join(f"{_as_toml(line)}\n" for line in lines))))
     except (ValueError, RecursionError) as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = f": {lines[int(place[1]) - 1].strip()[:80]!r}" if place else ""
+        if place := re.search(r"at line (\d+)", str(error)):
+            where = f"line {place[1]}, {values.quoted(lines[int(place[1]) - 1])}"
+        else:
+            where = "its end, where a bracket or a quote may still be open"
         raise InputError(
-            f"{path} is not TOML. {error}{line}. Give each key once, as in mu = 0.3"
+            f"{path} is not valid TOML at {where}: give each key once, as in mu = 0.3"
         ) from None
+
+
+def _sizes(document: str) -> Iterator[tuple[int, int, str]]:
+    """All that makes the TOML parser slow or large, each with its limit."""
+    yield document.count("\n"), 100_000, "lines"
+    code = _TEXT_OR_COMMENT.sub("", document.replace('\\"', ""))
+    yield code.count(","), 50_000, "list entries"
+    yield code.count("=") + len(_HEADING.findall(code)), 1000, "keys and headings"
+    pieces = re.split(r"[=,\n]", code)
+    yield max(len(piece.strip()) for piece in pieces), 4096, "characters per value"
+    depths = accumulate(1 if mark[0] in "[{" else -1 for mark in re.finditer(r"[][{}]", code))
+    yield max(*(piece.count(".") for piece in pieces), max(depths, default=0)), 64, "nested levels"
 
 
 def _contents(path: Path) -> bytes:
@@ -52,7 +74,8 @@ def _contents(path: Path) -> bytes:
     except OSError as error:
         raise InputError(f"cannot read the input file {path}: {error.strerror}") from None
     if data.startswith(b"\x89HDF"):
-        raise InputError(f"{path} is not an input file: continue a run by --output {path} --resume")
+        flags = f"--output {values.shell_word(path)} --resume"
+        raise InputError(f"{path} is not an input file: continue a run with {flags}")
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is past the limit of {MAX_BYTES} bytes: give a TOML input file")
     return data
@@ -76,16 +99,25 @@ def _parse(document: str) -> dict[str, object]:
     return tomllib.loads(document, parse_float=str)
 
 
-def _quote_bare_value(line: str) -> str:
-    """Turn `lattice = 4x4` or `wall_time = 90m`, which are not TOML, into strings."""
-    parts = _ASSIGNMENT.fullmatch(line)
-    if parts is None or parts[2].count("[") != parts[2].count("]"):
+def _as_toml(line: str) -> str:
+    """Straighten curly quotes, and put quotes around 4x4 or 90m. Valid TOML stays as it is."""
+    if "=" in line and _is_toml(line):
         return line
+    line = line.translate(_TYPOGRAPHY)
+    if not (parts := _ASSIGNMENT.fullmatch(line)) or _is_toml(line):
+        return line
+    bare = re.split(r"\s#", parts[2])[0].strip()
+    if not bare or bare[0] in "\"'" or "#" in bare or bare.count("[") != bare.count("]"):
+        return line
+    return parts[1] + json.dumps(bare, ensure_ascii=False)
+
+
+def _is_toml(line: str) -> bool:
     try:
         _parse(line)
-    except tomllib.TOMLDecodeError:
-        return f"{parts[1]}'{parts[2]}'"
-    return line
+    except ValueError:
+        return False
+    return True
 
 
 def _flatten(table: Mapping[str, object]) -> Iterator[tuple[str, object]]:

@@ -1,7 +1,8 @@
 """Lattices and parameter points, from values as people type them or files store them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 from hpcsubset.errors import InputError
@@ -11,7 +12,7 @@ from hpcsubset.physics.model import BOUNDARIES, MAX_FLAVOURS, Model
 
 PHYSICS = ("lattice", "mu", "mass", "beta", "flavours", "boundary", "subset")
 
-_BRACKETED = r"[\[(][^][()]*[])]"
+_EXTENTS = re.compile(r"\d{1,18}( ?, ?\d{1,18}){1,99}")
 
 
 def read_model(
@@ -32,7 +33,7 @@ def read_model(
         beta=values.real("beta", beta),
         flavours=values.whole("flavours", flavours, 1, MAX_FLAVOURS),
         boundary=values.word("boundary", boundary, BOUNDARIES),
-        subset=values.text(subset),
+        subset=read_subset("subset", subset),
     )
 
 
@@ -52,30 +53,45 @@ def identity(model: Model) -> tuple[object, ...]:
     return model.lattice, *numbers, model.flavours, model.boundary, model.subset.name
 
 
+def read_subset(name: str, value: object) -> str:
+    """The name, which the model checks against its lattice."""
+    return values.without_powers(values.text(value))
+
+
 def read_lattice(value: object) -> Lattice:
-    if values.is_list(value):
-        value = "x".join(map(values.text, value))
-    return Lattice.parse(values.text(value))
+    """Where no scan is possible, `6,4` has only one reading."""
+    if not values.is_list(value) and _EXTENTS.fullmatch(values.text(value)):
+        return Lattice.parse(values.text(value))
+    first, *others = read_lattices("lattice", value)
+    if others:
+        raise InputError(
+            f"lattice {values.quoted(value)} is a scan, which only run takes: name one lattice"
+        )
+    return first
 
 
 def read_lattices(name: str, value: object) -> tuple[Lattice, ...]:
     """One lattice (`4x4`, `[4, 4]`) or a scan (`4x4,6x4`, `[[4, 4], [6, 4]]`)."""
-    items = list(value) if values.is_list(value) else _split(values.text(value))
+    if isinstance(value, Lattice):
+        return (value,)
+    entries = value if values.is_list(value) else _entries(values.text(value))
+    items = list(islice(entries, values.MAX_POINTS + 1))
+    values.check_scan_size(name, len(items))
     if items and all(not isinstance(n, Lattice) and values.text(n).isdigit() for n in items):
         items = [items]
-    values.check_scan_size(name, len(items))
-    return values.distinct(name, map(read_lattice, items))
+    extents = (item if values.is_list(item) else [item] for item in items)
+    return values.distinct(name, (Lattice.parse(list(map(values.text, each))) for each in extents))
 
 
-def _split(typed: str) -> list[object]:
-    """The entries of a list written as text."""
-    if re.fullmatch(r"\d+(\s*,\s*\d+)+", typed):
+def _entries(typed: str) -> Iterator[str]:
+    """Of a list written as text."""
+    if _EXTENTS.fullmatch(typed):
         extents = re.findall(r"\d+", typed)
         if len(set(extents)) == len(extents):  # a scan never repeats a lattice
             raise InputError(
                 f"lattice {typed} could be one lattice or a scan: write {'x'.join(extents)}, "
                 f"or {','.join(f'[{n}]' for n in extents)} for a scan in one dimension"
             )
-    if outer := re.fullmatch(rf"[\[(]((?:{_BRACKETED}|[^][()])*)[])]", typed):
-        typed = outer[1]
-    return [entry.strip() for entry in re.findall(rf"(?:{_BRACKETED}|[^,])+", typed)]
+    if re.fullmatch(r"[\[(].*[])]", typed) and not re.match(r"[^][()]*[])]", typed[1:-1]):
+        typed = typed[1:-1]  # these brackets enclose the whole list
+    return (entry[0].strip() for entry in re.finditer(r" ?[\[(][^][()]*[])]|[^,]+", typed))

@@ -3,21 +3,25 @@
 An option that is not given is left out. Its default is that of the settings which it fills.
 """
 
+import inspect
 import re
+import textwrap
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import cache, partial
+from functools import cache, partial, wraps
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.inputs.input_file import read_input_file
-from hpcsubset.inputs.model_input import read_lattice, read_lattices
+from hpcsubset.inputs.model_input import read_lattice, read_lattices, read_subset
 from hpcsubset.physics.model import BOUNDARIES, MAX_FLAVOURS
 from hpcsubset.sampling.measurement import OBSERVABLES
 from hpcsubset.sampling.options import ENSEMBLES
 from hpcsubset.sampling.proposals.choice import PROPOSALS
 
+P = ParamSpec("P")
+T = TypeVar("T")
 Given = dict[str, Any]  # clean values under the names of their options
 Reader = Callable[[str, object], object]
 
@@ -56,7 +60,7 @@ def read_targets(name: str, value: object) -> tuple[TargetError, ...]:
     matches = [re.fullmatch(r"([^=]+)=([^=%]+)(%?)", entry) for entry in entries]
     if not all(matches):
         raise InputError(
-            f"cannot read {name} {','.join(entries)!r}: write it like "
+            f"cannot read {name} {values.quoted(','.join(entries))}: write it like "
             "density=0.01,plaquette=1%, with a point for decimals"
         )
     targets = []
@@ -80,7 +84,7 @@ def _one_of(known: Iterable[str]) -> Reader:
 
 def _name(name: str, value: object) -> str:
     """A name that is checked where it is used, since only that code knows which there are."""
-    return values.spelling(str(value)).replace("_", "")
+    return values.text(value)[:80].translate(str.maketrans("", "", "-_ "))
 
 
 def _start(name: str, value: object) -> str:
@@ -113,35 +117,53 @@ def _effort(name: str, value: object) -> float:
 
 _PHYSICS = "run weight exact search"
 _JOBS = "run search reproduce"
+_SUBSETS = """which Z3 rotations of a link field are summed exactly in each step. All subsets give \
+the same observables. More members weaken the sign problem, and take more time.
+auto: the subset that reaches a given error soonest, chosen for each point. Start with this.
+full (default): every temporal link rotates. The sign is +1 in practice, but the number of \
+members grows exponentially with the volume. For small lattices, and for Nt x 2 of any length.
+drawn:N: at most N members, such as drawn:1e5, from links that are chosen anew for each field. \
+For larger lattices, and with a gauge action.
+tslice: the temporal links of one time slice rotate. For a small Nt or a small spatial volume.
+slices:2,5: those of the time slices that are listed. It lies between tslice and full.
+collective: one time slice rotates as a whole, which gives three members. For a mild sign problem.
+none: the field alone, which is plain reweighting. For comparison.
+spacetime: the spatial links rotate too. For studies on the smallest lattices."""
 
 # fmt: off
 OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help lists them
     "files to read": [
         Option("input_file", "run", values.path,
-               "a TOML file whose keys are the flags below", "INPUT.toml", "?"),
+               "a TOML file with any of the other options as keys", "INPUT.toml", "?"),
         Option("files", "analyze", _paths, "run files", "FILE.h5", "+"),
         Option("links", "weight", values.path, "the file that holds the link field", "LINKS", 1),
     ],
     "physics": [
-        Option("lattice", "run", read_lattices, "the extents, time first, such as 6x4"),
+        Option("lattice", "run", read_lattices,
+               "the extents, time first, such as 6x4 or 8x4^3. A list, 4x4,6x4, makes a scan"),
         Option("lattice", "weight exact search", lambda name, value: read_lattice(value),
-               "the extents, time first, such as 6x4"),
-        Option("mu", "run", values.scan, "the quark chemical potential (default 0)"),
-        Option("mu", "exact", _number_or_scan, "the quark chemical potential (default 0)"),
+               "the extents, time first, such as 6x4 or 8x4^3"),
+        Option("mu", "run", values.scan,
+               "the quark chemical potential in lattice units (default 0). A list, 0.1,0.2, or a "
+               "range start:stop:step, 0:0.5:0.1, makes a scan"),
+        Option("mu", "exact", _number_or_scan,
+               "the quark chemical potential in lattice units (default 0)"),
         Option("mu", "weight", values.number,
                "the quark chemical potential, which may be complex, such as 0.2j (default 0)"),
         Option("mu", "search", values.real,
                "hold the quark chemical potential at this value (default: minimise over it)"),
-        Option("mass", "run", values.scan, "the quark mass (default 0)"),
+        Option("mass", "run", values.scan, "the quark mass (default 0), or a list or range"),
         Option("mass", "weight exact search", values.real, "the quark mass (default 0)"),
-        Option("beta", "run", values.scan, "the Wilson gauge coupling (default 0)"),
+        Option("beta", "run", values.scan,
+               "the Wilson gauge coupling (default 0), or a list or range"),
         Option("beta", "weight exact search", values.real, "the Wilson gauge coupling (default 0)"),
         Option("flavours", _PHYSICS, _whole(1, MAX_FLAVOURS),
                "the number of staggered flavours (default 1)", "N"),
         Option("boundary", _PHYSICS, _one_of(BOUNDARIES),
                "the quarks' boundary condition in time: antiperiodic (default) or periodic"),
-        Option("subset", _PHYSICS, lambda name, value: values.text(value),
-               "none, collective, tslice, slices:2,5, full (default) or spacetime"),
+        Option("subset", "run", read_subset, _SUBSETS),
+        Option("subset", "weight exact search", read_subset,
+               "none, collective, tslice, slices:2,5, full (default) or spacetime: see run --help"),
     ],
     "which field of a run file": [
         Option("point", "weight", values.whole, "the point of a scan, counted from 0", "N"),
@@ -172,7 +194,8 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "the seed of the random numbers (default 1)", "N"),
         Option("start", "run", _start, "the first field: hot (default), cold, or a file of links"),
         Option("ensemble", "run", _one_of(ENSEMBLES),
-               "the weight that is sampled: subset (default) or phase-quenched"),
+               "the weight that is sampled: subset (default), |Re sum of w| over the members, or "
+               "phase-quenched, the sum of |w|"),
         Option("proposal", "run", _one_of(PROPOSALS),
                "how a new field is proposed: auto (default), phase-quenched, plain or sweep"),
         Option("updates", "run", _whole(0, 10**9),
@@ -258,12 +281,50 @@ def read_keys(command: str, typed: Iterable[tuple[str, object]]) -> Given:
     for spelled, value in typed:
         name = values.spelling(spelled)
         if name not in keys:
-            raise InputError(f"unknown key {spelled!r}: {values.suggestion(name, keys)}")
+            hint = values.suggestion(name, keys, f"the keys are the flags of {command} --help")
+            raise InputError(f"unknown key {values.quoted(spelled)}: {hint}")
         if name in given:
             raise InputError(f"the key {name} is given twice: remove one")
         if value is not None:
             given[name] = keys[name].read(name, value)
     return given
+
+
+def described(label: str, meaning: str) -> str:
+    """One entry of a help text. The lines of `meaning` after the first are a list."""
+    first, *items = meaning.split("\n")
+    fill = partial(textwrap.fill, width=88, break_on_hyphens=False, initial_indent=" " * 6)
+    entries = (fill(f"- {item}", subsequent_indent=" " * 8) for item in items)
+    return "\n".join([f"  {label}", fill(first, subsequent_indent=" " * 6), *entries])
+
+
+def like_command(command: str, **own: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a public function: its keywords get the help and the spellings of the command's flags.
+
+    `own` describes the parameters that have no flag, or another meaning.
+    """
+    options = (option for group in groups_of(command).values() for option in group)
+    meanings = {option.name: option.meaning for option in options} | own
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        names = inspect.signature(function).parameters
+
+        @wraps(function)
+        def respelled(*arguments: P.args, **keywords: P.kwargs) -> T:
+            for typed in [typed for typed in keywords if typed not in names]:
+                if (name := values.spelling(typed)) not in names:
+                    hint = values.suggestion(name, names)
+                    raise TypeError(f"{function.__name__} has no keyword {typed}: {hint}")
+                if name in keywords:
+                    raise TypeError(f"the keyword {name} is given twice: remove one")
+                keywords[name] = keywords.pop(typed)
+            return function(*arguments, **keywords)
+
+        entries = (described(name, meanings[name]) for name in names)
+        respelled.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Parameters:", *entries])
+        return respelled
+
+    return decorate
 
 
 def read_with_file(input_file: object, given: Given) -> Given:

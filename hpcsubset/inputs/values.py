@@ -7,9 +7,11 @@ Python. It returns the one clean form or raises InputError. Where text has two r
 import cmath
 import datetime
 import difflib
+import math
 import operator
 import os
 import re
+import shlex
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
@@ -26,7 +28,38 @@ MAX_POINTS = 10_000
 MAX_WHOLE = 2**63 - 1
 
 _ROUNDED_ZERO = 1e-14  # what a range that passes through 0 may leave of it
-_DASHES = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}", "-"))
+_LONGEST_QUOTE = 80
+_LONGEST_PATH = 4096
+
+DASHES = "\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}\N{FIGURE DASH}\N{HYPHEN}\N{NON-BREAKING HYPHEN}"
+_QUOTES = "'\"\u2018\u2019\u201c\u201d\u201e"
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys(DASHES, "-")
+    | dict.fromkeys("\N{MULTIPLICATION SIGN}", "x")
+    | dict.fromkeys("\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}\N{SOFT HYPHEN}", "")
+)
+_SUPERSCRIPT = re.compile(r"\^?([\u207a\u207b]?[\u2070\xb9\xb2\xb3\u2074-\u2079]+)")
+_LIKE_DIGITS = re.compile(r"[\u2080-\u2089\u2460-\u24ff]")  # subscripts, and digits in circles
+_DECIMAL = r"\d+(?:\.\d*)?|\.\d+"
+_POWER = re.compile(
+    r"(?<![\w.^])(?:([\d.]{1,30}) ?[x*\N{MIDDLE DOT}] ?)?([1-9]\d{0,8})\^([-+]?\d{1,3})(?![\d.^])"
+)
+_SYNONYMS = {  # what other codes call an option
+    "lattice": "size dims dimensions extents geometry grid volume l nt ns nx",
+    "mu": "\N{GREEK SMALL LETTER MU} chemicalpotential muq",
+    "mass": "m m0 mq am quarkmass",
+    "beta": "\N{GREEK SMALL LETTER BETA} coupling",
+    "flavours": "nf",
+    "boundary": "bc boundaryconditions",
+    "steps": "sweeps samples measurements iterations trajectories ntraj configurations nconf",
+    "warmup": "thermalisation thermalization therm ntherm burnin equilibration",
+    "discard": "thermalisation thermalization therm ntherm burnin equilibration skip cut",
+    "chains": "replicas streams",
+    "target_error": "error precision tolerance",
+    "output": "o out outfile",
+    "resume": "restart continue",
+    "wall_time": "time timelimit maxtime",
+}
 _SECONDS = {
     spelling: seconds
     for seconds, spellings in {
@@ -38,13 +71,40 @@ _SECONDS = {
     }.items()
     for spelling in spellings.split()
 }
-_AMOUNT = r"(\d+\.?\d*|\.\d+)\s*([a-z]+)\s*"
+_AMOUNT = re.compile(rf"(?<![\d.])({_DECIMAL}) ?([a-z]+) ?")
 
 
 def text(value: object) -> str:
-    """`value` on one line and in lower case, without typographic forms or quotes around it."""
-    plain = unicodedata.normalize("NFKC", str(value)).translate(_DASHES)
-    return " ".join(plain.split()).strip(" '\"").lower()
+    """`value` on one line, in lower case and plain characters, with ^ before each exponent."""
+    plain = _LIKE_DIGITS.sub("?", _SUPERSCRIPT.sub(r"^\1", _written(value)))
+    plain = unicodedata.normalize("NFKC", plain).translate(_TYPOGRAPHY)
+    plain = " ".join(plain.split()).strip(f" {_QUOTES}").lower()
+    return re.sub(r" ?(?:\^|\*\*) ?(?:[{(]([-+]?\d+)[})])?", r"^\1", plain)
+
+
+def quoted(value: object) -> str:
+    """`value` for a message: as the user wrote it, but short and on one line."""
+    typed = _written(value).strip(" ")
+    return repr(typed if len(typed) <= _LONGEST_QUOTE else f"{typed[:_LONGEST_QUOTE]}...")
+
+
+def _written(value: object) -> str:
+    try:
+        return str(value)
+    except (ValueError, RecursionError):  # thousands of digits, or of brackets
+        return "(too long to show)"
+
+
+def without_powers(typed: str) -> str:
+    """`typed` with each number like 2^20 or 5x10^-3 written out."""
+
+    def written_out(power: re.Match[str]) -> str:
+        try:
+            return f"{Decimal(power[1] or 1) * Decimal(power[2]) ** int(power[3]):f}"
+        except ArithmeticError:
+            return power[0]
+
+    return _POWER.sub(written_out, typed)
 
 
 def spelling(name: str) -> str:
@@ -52,10 +112,24 @@ def spelling(name: str) -> str:
     return re.sub(r"[-\s]", "_", text(name)).replace("flavor", "flavour")
 
 
-def suggestion(typed: str, known: Iterable[str]) -> str:
-    """The end of a message that names the nearest of `known`."""
-    (nearest,) = difflib.get_close_matches(typed, list(known), n=1, cutoff=0)
-    return f"the nearest known one is {nearest}"
+def suggestion(typed: str, known: Iterable[str], otherwise: str = "") -> str:
+    """The end of a message: the one of `known` that may be meant, else `otherwise` or them all."""
+    names, letters = {_letters(name): name for name in known}, _letters(typed)[:_LONGEST_QUOTE]
+    for name, synonyms in _SYNONYMS.items():
+        if letters in synonyms.split() and _letters(name) in names:
+            return f"here it is called {names[_letters(name)]}"
+    near = [
+        *(name for name in names if sorted(name) == sorted(letters)),
+        *difflib.get_close_matches(letters, names, n=1, cutoff=0.75),
+        *(name for name in names if len(letters) > 2 and name.startswith(letters)),
+    ]
+    if near:
+        return f"the nearest known one is {names[near[0]]}"
+    return otherwise or f"use one of {', '.join(names.values())}"
+
+
+def _letters(value: object) -> str:
+    return re.sub("[-_ ]", "", text(value))
 
 
 def number(name: str, value: object) -> complex:
@@ -63,35 +137,35 @@ def number(name: str, value: object) -> complex:
     typed = text(value)
     _refuse_decimal_comma(name, typed, "")
     try:
-        result = complex(re.sub(r"(?<=[\d.])i$", "j", typed))
+        result = complex(re.sub(r"(?<=[\d.])i$", "j", _numeral(typed)))
     except ValueError:
-        raise InputError(f"{name} must be one number, such as 0.3, not {typed!r}") from None
+        raise InputError(f"{name} must be one number, such as 0.3, not {quoted(value)}") from None
     if not cmath.isfinite(result):
-        raise InputError(f"{name} must be a finite number, not {typed}")
+        raise InputError(f"{name} must be a finite number, not {quoted(value)}")
     return result if result.imag else result.real
 
 
 def real(name: str, value: object) -> float:
     result = number(name, value)
     if result.imag:
-        raise InputError(f"{name} must be real here, not {result}")
+        raise InputError(f"{name} must be real here, not {quoted(value)}")
     return result.real
 
 
 def whole(name: str, value: object, least: int = 0, most: int = MAX_WHOLE) -> int:
-    """A whole number, also when written like `1e6` or `1_000`."""
-    typed = text(value)
-    if re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+", typed):
+    """A whole number, also when written like `1e6`, `10^6` or `1_000`."""
+    typed = text(rounded(value) if isinstance(value, float) and value % 1 else value)
+    if re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3}){1,6}", typed):
         digits = re.sub("[.,]", "", typed)
         raise InputError(f"{name} {typed} has two readings: write {digits} without separators")
     try:
-        exact = Decimal(typed)
+        exact = Decimal(_numeral(typed))
         if least <= exact <= most and exact == int(exact):
             return int(exact)
     except ArithmeticError:
         pass
     limit = "2^63 - 1" if most == MAX_WHOLE else most
-    raise InputError(f"{name} must be a whole number from {least} to {limit}, not {typed!r}")
+    raise InputError(f"{name} must be a whole number from {least} to {limit}, not {quoted(value)}")
 
 
 def scan(name: str, value: object) -> tuple[float, ...]:
@@ -99,6 +173,7 @@ def scan(name: str, value: object) -> tuple[float, ...]:
     if isinstance(value, str):
         typed = text(value)
         _refuse_decimal_comma(name, typed, " for one value, or [{0},{1}] for a scan")
+        check_scan_size(name, typed.count(","))
         value = re.sub(r"^\[(.*?),?\s*\]$", r"\1", typed).split(",")
     points: list[float] = []
     for item in value if is_list(value) else [value]:
@@ -149,28 +224,27 @@ def distinct(name: str, points: Iterable[T]) -> tuple[T, ...]:
 def duration(name: str, value: object) -> float:
     """Seconds, from `90m`, `1h30m`, a bare number of seconds, or SLURM's forms with a colon."""
     typed = text(value.total_seconds() if isinstance(value, datetime.timedelta) else value)
-    if re.fullmatch(f"({_AMOUNT})+", typed):
-        amounts = re.findall(_AMOUNT, typed)
-        if all(unit in _SECONDS for _, unit in amounts):
-            return sum(real(name, amount) * _SECONDS[unit] for amount, unit in amounts)
-    elif clock := re.fullmatch(r"(?:(\d{1,9})-)?(\d{1,9}(?::[0-5]?\d){1,2})", typed):
+    if re.fullmatch(rf"({_DECIMAL})(e[-+]?\d+)?", without_powers(typed)):
+        return real(name, typed)
+    if clock := re.fullmatch(r"(?:(\d{1,9})-)?(\d{1,9}(?::[0-5]?\d){0,2})", typed):
         days, fields = clock[1], clock[2].split(":")
         # As in sbatch --time: a:b is minutes and seconds, but hours and minutes after a day count.
         units = (60, 1) if days is None and len(fields) == 2 else (3600, 60, 1)
         return 86400.0 * int(days or 0) + sum(map(operator.mul, map(int, fields), units))
-    elif re.fullmatch(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", typed):
-        return real(name, typed)
-    raise InputError(f"{name} must be a duration such as 60s, 90m or 01:30:00, not {typed!r}")
+    if typed and not _AMOUNT.sub("", typed, count=len(_SECONDS)):
+        amounts = _AMOUNT.findall(typed)
+        if all(unit in _SECONDS for _, unit in amounts):
+            return sum(real(name, amount) * _SECONDS[unit] for amount, unit in amounts)
+    raise InputError(f"{name} must be a duration such as 60s, 90m or 01:30:00, not {quoted(value)}")
 
 
 def word(name: str, value: object, known: Iterable[str]) -> str:
     """The one of `known` that `value` spells, whatever its case, dashes and spaces."""
-    options = {re.sub(r"[-_\s]", "", option): option for option in known}
-    try:
-        return options[re.sub(r"[-_\s]", "", text(value))]
-    except KeyError:
+    options = {_letters(option): option for option in known}
+    if _letters(value) not in options:
         choices = ", ".join(options.values())
-        raise InputError(f"unknown {name} {str(value)!r}: use one of {choices}") from None
+        raise InputError(f"unknown {name} {quoted(value)}: use one of {choices}")
+    return options[_letters(value)]
 
 
 def words(name: str, value: object) -> list[str]:
@@ -184,16 +258,27 @@ def words(name: str, value: object) -> list[str]:
 def switch(name: str, value: object) -> bool:
     typed = text(value)
     if typed not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
-        raise InputError(f"{name} must be true or false, not {typed!r}")
+        raise InputError(f"{name} must be true or false, not {quoted(value)}")
     return typed in ("true", "yes", "on", "1")
 
 
 def path(name: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or not (typed := str(os.fspath(value)).strip()):
-        raise InputError(f"{name} must be the name of a file, not {value!r}")
-    if not typed.isprintable():
-        raise InputError(f"{name} {typed!r} holds a control character: write / between folders")
+        raise InputError(f"{name} must be the name of a file, not {quoted(value)}")
+    if re.search(r"[\x00-\x1f\x7f-\x9f]", typed):
+        raise InputError(
+            f"{name} {quoted(value)} holds a control character: write / between folders"
+        )
+    if re.search(r"[\ud800-\udfff]", typed):
+        raise InputError(f"{name} {quoted(value)} is not written in UTF-8: rename the file")
+    if len(typed) > _LONGEST_PATH:
+        raise InputError(f"{name} {quoted(value)} is past the limit of {_LONGEST_PATH} characters")
     return Path(os.path.expanduser(typed))  # noqa: PTH111 (pathlib's raises on an unknown user)
+
+
+def shell_word(file: Path) -> str:
+    """The name of `file` for a suggested command: neither the shell nor `path` will change it."""
+    return shlex.quote(f"./{file}" if str(file)[0] in f"-~ {DASHES}" else str(file))
 
 
 def writable_folder(name: str, value: object) -> Path:
@@ -208,19 +293,49 @@ def writable_folder(name: str, value: object) -> Path:
 
 
 def _range(name: str, typed: str) -> list[float]:
-    parts = typed.split(":")
+    parts, rule = typed.split(":"), f"{name} {quoted(typed)}: a range is start:stop:step"
     if len(parts) != 3:
-        raise InputError(f"{name} {typed.strip()}: a range is start:stop:step, such as 0:0.5:0.1")
+        raise InputError(f"{rule}, such as 0:0.5:0.1")
     # In exact fractions 0:0.3:0.1 reaches 0.3, and gives the very number that `0.3` does.
     start, stop, step = (Fraction(repr(real(name, part))) for part in parts)
-    if step == 0 or (stop - start) / step < 0:
-        raise InputError(f"{name} {typed.strip()}: the step must lead from the start to the stop")
-    count = (stop - start) // step + 1
-    check_scan_size(name, count)
-    return [float(start + k * step) for k in range(count)]
+    length = _length(start, stop, step)
+    if meant := _other_readings(start, stop, step):
+        raise InputError(f"{rule}, but this one seems to be in another order: write {meant}")
+    if length < 0:
+        raise InputError(f"{rule}, and the step must lead from the start to the stop")
+    check_scan_size(name, math.floor(length) + 1)
+    return [float(start + k * step) for k in range(math.floor(length) + 1)]
+
+
+def _length(start: Fraction, stop: Fraction, step: Fraction) -> Fraction:
+    """In steps: whole if only rounding keeps it from that, and negative if they lead nowhere."""
+    length = (stop - start) / step if step else Fraction(-1)
+    return Fraction(round(length)) if abs(length - round(length)) < 1e-11 * length else length
+
+
+def _other_readings(start: Fraction, second: Fraction, third: Fraction) -> str:
+    """What to write if the range makes more sense as start:step:stop or as start:stop:count."""
+
+    def written(*numbers: Fraction) -> str:
+        return ":".join(repr(float(each)).removesuffix(".0") for each in numbers)
+
+    ours, swapped = _length(start, second, third), _length(start, third, second)
+    overshoots = second != start and ours < 1
+    only_swapped_ends_well = swapped > ours and not swapped % 1 and (ours % 1 or ours == 0)
+    found = []
+    if swapped >= 1 and (overshoots or only_swapped_ends_well):
+        found.append(f"{written(start, third, second)} for steps of {written(second)}")
+    if overshoots and 2 <= third <= MAX_POINTS and not third % 1:
+        found.append(f"{written(start, second, (second - start) / (third - 1))} for {third} points")
+    return ", or ".join(found)
+
+
+def _numeral(typed: str) -> str:
+    """Without powers, and with e for the d of Fortran's exponents."""
+    return re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", without_powers(typed))
 
 
 def _refuse_decimal_comma(name: str, typed: str, alternative: str) -> None:
-    if pair := re.fullmatch(r"([-+]?\d+)\s*,\s*(\d+)", typed):
+    if pair := re.fullmatch(r"([-+]?\d{1,20}) ?, ?(\d{1,20})", typed):
         fix = ("write {0}.{1}" + alternative).format(*pair.groups())
         raise InputError(f"{name} {typed} could be a decimal comma or a list: {fix}")

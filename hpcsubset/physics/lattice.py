@@ -9,7 +9,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +18,8 @@ from hpcsubset.errors import InputError
 MAX_DIMENSIONS = 4
 MAX_VOLUME = 2**16
 
-_SEPARATOR = re.compile(r"\s*[x*,\N{MULTIPLICATION SIGN}]\s*")
+_SEPARATOR = re.compile(r"[x*,\N{MULTIPLICATION SIGN}]")
+_FACTOR = re.compile(r"([0-9]{1,18})(?:\^([1-9][0-9]?))?")
 
 
 @dataclass(frozen=True)
@@ -37,19 +37,25 @@ class Lattice:
             raise InputError(f"lattice {self} is past the limit of {MAX_VOLUME} sites")
 
     @classmethod
-    def parse(cls, value: "Lattice | str | int | Sequence[int]") -> "Lattice":
-        """Read `4x4`, `4 X 4`, `[4, 4]` or a bare Nt, as text or as numbers."""
+    def parse(cls, value: "Lattice | str | int | Sequence[int | str]") -> "Lattice":
+        """Read `4x4`, `4 X 4`, `8x4^3`, `[4, 4]` or a bare Nt, as text or as numbers."""
         if isinstance(value, Lattice):
             return value
-        if isinstance(value, str):
-            parts = _SEPARATOR.split(value.lower().strip().strip("[]()").strip())
-            if all(re.fullmatch(r"[0-9]{1,18}", part) for part in parts):
-                return cls(tuple(map(int, parts)))
-        else:
-            extents = value if isinstance(value, Sequence) else [value]
-            if all(isinstance(n, Integral) for n in extents):
-                return cls(tuple(map(int, extents)))
-        raise InputError(f"cannot read the lattice {value!r}: write it like 4x4, time first")
+        typed = "x".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+        parts = _SEPARATOR.split(typed.lower().strip().strip("[]()"), maxsplit=99)
+        factors = [found for part in parts if (found := _FACTOR.fullmatch(part.strip()))]
+        if len(factors) < len(parts):
+            raise InputError(
+                f"cannot read the lattice {typed[:80]!r}: write it like 4x4 or 8x4^3, time first"
+            )
+        lattice = cls(tuple(int(each[1]) for each in factors for _ in range(int(each[2] or 1))))
+        if factors[0][2] and len(set(lattice.extents)) > 1:  # papers write space first: 4^3x8
+            *space, last = lattice.extents
+            raise InputError(
+                f"lattice {typed} may have time first or last: write {cls((last, *space))} "
+                f"for Nt = {last}, or {lattice} for Nt = {lattice.nt}"
+            )
+        return lattice
 
     def __str__(self) -> str:
         return "x".join(map(str, self.extents))

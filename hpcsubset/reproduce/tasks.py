@@ -1,8 +1,7 @@
 """The two kinds of work in a reproduction. Each is an ordinary job, with its own checkpoints."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.teams import Progress
@@ -55,10 +54,7 @@ class Sampling:
 
     def forecast(self, settings: Settings) -> Forecast:
         job = self._job(settings)
-        if job.output.exists():
-            return dry_run(job)
-        with TemporaryDirectory() as empty:  # a dry run needs a folder, and must not make ours
-            return dry_run(replace(job, output=Path(empty, job.output.name)))
+        return dry_run(job, ignore_output=not job.output.exists())
 
     def _job(self, settings: Settings) -> RunSettings:
         return RunSettings(

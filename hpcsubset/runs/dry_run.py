@@ -40,16 +40,20 @@ class Forecast:
     launched_seconds: float
 
 
-def dry_run(settings: RunSettings, *, communicator: Communicator | None = None) -> Forecast:
+def dry_run(
+    settings: RunSettings, *, ignore_output: bool = False, communicator: Communicator | None = None
+) -> Forecast:
     """Collective. Refuses what the run would refuse, and counts only what a resume has left."""
     ranks = communicator or world()
     isa = common_instruction_set(ranks, settings.isa)
-    return ranks.on_root(lambda: _forecast(*_work_left(settings), isa, ranks.size))
+    return ranks.on_root(lambda: _forecast(*_work_left(settings, ignore_output), isa, ranks.size))
 
 
-def _work_left(settings: RunSettings) -> tuple[tuple[Point, ...], dict[ChainKey, tuple[int, int]]]:
+def _work_left(
+    settings: RunSettings, ignore_output: bool
+) -> tuple[tuple[Point, ...], dict[ChainKey, tuple[int, int]]]:
     """The settled points, and each unfinished chain's warm-up steps and measured steps."""
-    if plan.is_resumed(settings):
+    if not ignore_output and plan.is_resumed(settings):
         ledger, saved = recover(settings.output, lambda key: key.table == STATE)
         run = plan.resumed_run(ledger.description, settings, plan.say_nothing)
         done = {key: ledger.steps_done(key) for key in run.chain_keys()}

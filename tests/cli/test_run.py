@@ -47,6 +47,16 @@ def test_untidy_flags_give_the_clean_run(command, tmp_path, flags):
         ("run", "no lattice"),
         ("run --lattice", "expected one argument"),
         ("run --latice 2x2", "nearest known one is --lattice"),
+        ("run --nf 2", "here it is called --flavours"),
+        ("run --thermalization 2", "here it is called --warmup"),
+        ("run --kappa 2", "unknown flag --kappa: see hpcsubset run --help"),
+        ("run --plot a", "belongs to other commands: analyze, bench"),
+        ("run -mu 0.3", "nearest known one is --mu"),
+        ("run --lattice 2x2 \N{EM DASH}mu 0.3", "word processor makes of two hyphens: type --mu"),
+        ("run \N{EN DASH}dry-run", "type --dry-run"),
+        ("run lattice=2x2", "as in --lattice=2x2"),
+        ("run --canonical false", "--canonical takes no value"),
+        ("run --canonical=true", "--canonical takes no value"),
         ("run --lattice 3x2", "even extents"),
         ("run --lattice 2x2 --mu 0,3", "decimal comma"),
         ("run --lattice 2x2 --mu 0.1 0.2", "with commas"),
@@ -88,6 +98,12 @@ def test_a_dry_run_names_the_cost_and_writes_nothing(command, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_dry_run_minds_only_an_output_that_it_was_told_of(command, tmp_path):
+    (tmp_path / "run.h5").write_text("another run")
+    assert command("run --lattice 2x2 --dry-run")[0] == 0
+    assert "run.h5 exists" in command("run --lattice 2x2 --dry-run --output run.h5")[2]
+
+
 def test_the_summary_repeats_the_analysis(command):
     code, printed, _ = command("run --lattice 2x2 --mu 0.3 --steps 200 --seed 5 --json")
     summary = json.loads(printed)
@@ -98,8 +114,12 @@ def test_the_summary_repeats_the_analysis(command):
     assert "Finished run.h5: 200 steps, seed 5." in text
 
 
-def test_a_stopped_run_exits_75_and_names_the_command_that_continues_it(command):
-    code, printed, errors = command("run --lattice 2x2 --steps 1e9 --wall-time 0.1s --output 'a b'")
+@pytest.mark.parametrize("name", ["a b", "-a", "$(a)'; b,", "~root"])
+def test_a_stopped_run_exits_75_and_names_the_command_that_continues_it(command, name):
+    output = shlex.quote(f"./{name}")
+    code, printed, errors = command(
+        f"run --lattice 2x2 --steps 1e9 --wall-time 0.1s --output {output}"
+    )
     assert (code, printed) == (75, "")
     line = errors.partition("to continue: hpcsubset ")[2]
     code, printed, _ = command(f"{line} --wall-time 0.1s --json")

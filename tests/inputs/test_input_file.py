@@ -77,3 +77,54 @@ def test_a_bad_file_is_refused_by_name_in_one_line(read, data, cause):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"absent\.toml: No such file"):
         read_with_file(tmp_path / "absent.toml", {})
+
+
+@pytest.mark.parametrize(
+    ("text", "limit"),
+    [
+        pytest.param(text, limit, id=limit)
+        for text, limit in [
+            ("#" * 2**21, "1048576 bytes"),
+            ("\n" * 10**6, "100000 lines"),
+            ("mu = [" + "1," * 400_000 + "]", "50000 list entries"),
+            ("a=1\n" * 2000, "1000 keys"),
+            ("[a]\n" * 2000, "1000 keys and headings"),
+            ("steps = " + "1" * 10**6, "4096 characters"),
+            ("mu = " + "[" * 100 + "]" * 100, "64 nested"),
+            ("a." * 2000 + "mu = 1", "64 nested levels"),
+        ]
+    ],
+)
+def test_a_file_past_a_limit_is_refused_before_it_is_parsed(read, text, limit):
+    with pytest.raises(InputError, match=f"past the limit of {limit}"):
+        read(text)
+
+
+@pytest.mark.parametrize("between", [", ", ",\n"])
+def test_the_longest_scan_is_within_the_limits(read, between):
+    mu = tuple(k / 7000 for k in range(10_000))
+    assert read(f"mu = [{between.join(map(str, mu))}]") == {"mu": mu}
+
+
+@pytest.mark.parametrize(
+    ("typed", "name"),
+    [
+        ('"Al\u2019s\xa0run.h5"', "Al\u2019s\xa0run.h5"),
+        ("Al's run.h5  # bare", "Al's run.h5"),
+        ("'a#b.h5'", "a#b.h5"),
+    ],
+)
+def test_a_file_name_stays_as_it_was_typed(read, typed, name):
+    assert str(read(f"output = {typed}")["output"]) == name
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "target_error = density=0.01, sign=1%",
+        'target-error = {density = 0.01, sign = "1%"}',
+        "[target_error]\ndensity = 0.01\nsign = 1%",
+    ],
+)
+def test_targets_may_be_a_table(read, text):
+    assert list(map(str, read(text)["target_error"])) == ["density=0.01", "sign=1%"]

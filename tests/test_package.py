@@ -21,6 +21,7 @@ LAYERS = [
     *(
         "version",
         "errors",
+        "text",
         "memory",
         "kernels",
         "physics",

@@ -1,20 +1,17 @@
 """Values with errors: functions of Monte Carlo means to first order, and the Gamma method.
 
-See U. Wolff, hep-lat/0306017. Only this module loads pyerrors, and only once it is needed.
+See U. Wolff, hep-lat/0306017.
 """
 
-import importlib
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
+from hpcsubset.analysis.libraries import load_pyerrors
 from hpcsubset.physics.su3 import Reals
 
 FEWEST_STEPS = 5  # that pyerrors takes in one chain
@@ -24,13 +21,21 @@ _RESOLUTION = 1e-11  # a smaller error is rounding, not statistics
 
 @dataclass(frozen=True)
 class Estimate:
-    """A field is None where it is unknown. `tau_int` is 0.5 for independent steps."""
+    """A Monte Carlo result. It prints like 1.6071(43). A field is None where it is unknown.
+
+    Attributes:
+        value: The mean, reweighted with the sign.
+        error: Its standard error, with autocorrelations.
+        tau_int: The integrated autocorrelation time in steps, which is 0.5 for independent ones.
+        exact: The exact value, where the solver gives one.
+        pull: (value - exact) / error.
+    """
 
     value: float | None = None
     error: float | None = None
     tau_int: float | None = None
     exact: float | None = None
-    pull: float | None = None  # (value - exact) / error
+    pull: float | None = None
 
     @property
     def is_constant(self) -> bool:
@@ -44,6 +49,9 @@ class Estimate:
         if exact is None or self.value is None or self.error is None or self.is_constant:
             return replace(self, exact=exact, pull=None)
         return replace(self, exact=exact, pull=(self.value - exact) / self.error)
+
+    def __format__(self, specification: str) -> str:
+        return format(str(self), specification)
 
     def __str__(self) -> str:
         """Such as 1.6071(43), with two digits of the error."""
@@ -119,6 +127,17 @@ def estimate(columns: Sequence[ArrayLike], signs: Sequence[ArrayLike] | None = N
     return Fluctuations.of_ratio(columns, signs).estimate()
 
 
+def estimate_line(name: str, each: Estimate) -> str:
+    """One row of a point's table."""
+    numbers = (None if each.is_constant else each.tau_int, ".2f"), (each.exact, ".7g")
+    cells = ("" if x is None else format(x, form) for x, form in (*numbers, (each.pull, "+.2f")))
+    return table_line(name, str(each), *cells)
+
+
+def table_line(name: str, value: str, tau: str = "", exact: str = "", pull: str = "") -> str:
+    return f"  {name:<15} {value:<19} {tau:>7}  {exact:>13}  {pull:>6}".rstrip()
+
+
 def effective_count(weights: Reals) -> float:
     """Kish's: how many equal weights would give a mean as good."""
     weights = weights / np.abs(weights).max()
@@ -139,11 +158,3 @@ def _gamma_method(deltas: Sequence[Reals]) -> tuple[float, float]:
     error_of_sum = float(observable.dvalue) * sum(map(len, bins))
     squares = sum(float(chain @ chain) for chain in deltas)
     return error_of_sum / sum(map(len, deltas)), error_of_sum**2 / (2 * squares)
-
-
-@cache
-def load_pyerrors() -> Any:
-    """It takes seconds, and would change how numpy prints."""
-    with np.printoptions(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # of scipy.odr, which it imports
-        return importlib.import_module("pyerrors")

@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcsubset.analysis.estimates import FEWEST_STEPS, load_pyerrors
+from hpcsubset.analysis.estimates import FEWEST_STEPS
+from hpcsubset.analysis.libraries import load_pyerrors
 from hpcsubset.analysis.observables import chains_with, observables
 from hpcsubset.analysis.tables import label
 from hpcsubset.storage.atomic import replacing
@@ -18,12 +19,12 @@ SUFFIXES = (".json", ".json.gz")
 def write_pyerrors(points: Sequence[PointRecord], path: Path) -> None:
     """For `pyerrors.input.json.load_json_dict`: {point: {"parameters", "observables"}}.
 
-    A point is an ensemble and a chain a replica, named by its stream, so that observables from two
-    exports are correlated just where they should be. pyerrors has no room for very short chains.
+    A point is an ensemble and a chain a replica, named by its stream. Steps keep their numbers. So
+    two exports are correlated just where they should be. pyerrors refuses very short chains.
     """
     content = {
-        label(point): {
-            "parameters": point.model.parameters() | {"ensemble": point.ensemble},
+        label(point.parameters()): {
+            "parameters": point.parameters(),
             "observables": _as_pyerrors(point),
         }
         for point in points
@@ -37,10 +38,12 @@ def write_pyerrors(points: Sequence[PointRecord], path: Path) -> None:
 
 def _as_pyerrors(point: PointRecord) -> dict[str, Any]:
     point = replace(point, chains=tuple(c for c in point.chains if c.steps >= FEWEST_STEPS))
+    ensemble = label(point.parameters())
     return {
         name: load_pyerrors().Obs(
             [series.value + deltas for deltas in series.deltas],
-            [f"{label(point)}|r{'_'.join(map(str, c.stream))}" for c in chains_with(point, name)],
+            [f"{ensemble}|r{'_'.join(map(str, c.stream))}" for c in chains_with(point, name)],
+            idl=[c.history["step"].astype(int).tolist() for c in chains_with(point, name)],
         )
         for name, series in observables(point).items()
         if series.has_error

@@ -57,7 +57,9 @@ def figure(stem: Path, width: float = COLUMN_WIDTH, height: float = 2.5) -> Iter
 
 
 def series_style(index: int, **changes: Any) -> dict[str, Any]:
-    return {"color": COLOURS[index], "marker": MARKERS[index], "linestyle": "none"} | changes
+    rounds, place = divmod(index, len(COLOURS))
+    marker = MARKERS[(place + rounds) % len(MARKERS)]
+    return {"color": COLOURS[place], "marker": marker, "linestyle": "none"} | changes
 
 
 def draw_estimates(

@@ -1,17 +1,19 @@
 """The histories of a parameter point, gathered from its files, and the observables in them."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from hpcsubset.analysis.estimates import Fluctuations
 from hpcsubset.errors import InputError
-from hpcsubset.physics.model import Model
+from hpcsubset.inputs.model_input import identity
 from hpcsubset.physics.su3 import Reals
 from hpcsubset.sampling.measurement import OBSERVABLES
-from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord
-
-Distribution = tuple[Model, str]
+from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord, RunRecord
 
 # Outputs keep this order of the first release, and list any further observable after it.
 FIRST_NAMES = (
@@ -21,27 +23,58 @@ FIRST_NAMES = (
 NAMES = tuple(dict.fromkeys((*FIRST_NAMES, *OBSERVABLES)))
 
 
-def distribution(point: PointRecord) -> Distribution:
-    """Engines and proposals may differ within a point, since they sample one distribution."""
-    return point.model, point.ensemble
+def merge(runs: Sequence[tuple[Path, RunRecord]]) -> list[tuple[PointRecord, list[str]]]:
+    """Each point with the chains of all files, and notes, in the order of first appearance.
+
+    Engines and proposals may differ within a point, since they sample one distribution.
+    """
+    found: dict[Hashable, list[_Source]] = defaultdict(list)
+    for path, run in runs:
+        for record in run.points:
+            found[identity(record.model), record.ensemble].append(_Source(path, run.notes, record))
+    return [_merged(sources) for sources in found.values()]
 
 
-def merge(points: Iterable[tuple[Path, PointRecord]]) -> list[PointRecord]:
-    """In the order of first appearance. Refuses two chains of a point that share a stream."""
-    merged: dict[Distribution, PointRecord] = {}
-    sources: dict[tuple[Distribution, tuple[int, ...]], Path] = {}
-    for path, point in points:
-        for chain in (chain for chain in point.chains if chain.steps):
-            if earlier := sources.get((distribution(point), chain.stream)):
-                raise InputError(
-                    f"{earlier} and {path} hold the same random stream (seed {chain.stream[0]}) at "
-                    f"lattice {point.model.lattice}, mu = {point.model.mu:g}, which would count "
-                    "twice: leave one out, or run it with another --seed"
-                )
-            sources[distribution(point), chain.stream] = path
-        known = merged[distribution(point)].chains if distribution(point) in merged else ()
-        merged[distribution(point)] = replace(point, chains=known + point.chains)
-    return list(merged.values())
+class _Source(NamedTuple):
+    path: Path
+    notes: tuple[str, ...]
+    record: PointRecord
+
+
+def _merged(sources: Sequence[_Source]) -> tuple[PointRecord, list[str]]:
+    """A chain that several files hold counts once, with all the steps that any of them has."""
+    chains: dict[tuple[int, ...], tuple[Path, ChainRecord]] = {}
+    notes: list[str] = []
+    for path, damage, record in sources:
+        notes += damage
+        done = sum(chain.steps for chain in record.chains)
+        if done < (planned := record.point.steps * len(record.chains)):
+            notes.append(f"{path} is unfinished, with {done} of this point's {planned} steps")
+        for chain in record.chains:
+            if chain.stream in chains:
+                earlier, twin = chains[chain.stream]
+                if not _begin_alike(twin, chain):
+                    raise InputError(
+                        f"{earlier} and {path} hold different chains of the same random stream "
+                        f"(seed {chain.stream[0]}) at lattice {record.model.lattice}, mu = "
+                        f"{record.model.mu:g}, which are not independent: leave one out, or run "
+                        "it with another --seed"
+                    )
+                notes.append(f"{earlier} and {path} hold the same chain, which is counted once")
+                if (chain.steps, len(chain.history)) <= (twin.steps, len(twin.history)):
+                    continue
+            chains[chain.stream] = path, chain
+    kept = tuple(chain for _, chain in chains.values())
+    return replace(sources[-1].record, chains=kept), list(dict.fromkeys(notes))
+
+
+def _begin_alike(first: ChainRecord, second: ChainRecord) -> bool:
+    """Whether the shorter is the start of the longer, but for another machine's rounding."""
+    steps = min(first.steps, second.steps)
+    return all(
+        np.allclose(first.history[name][:steps], second.history[name][:steps], equal_nan=True)
+        for name in first.history.keys() & second.history.keys() & {"log_weight", *NAMES}
+    )
 
 
 def chains_with(point: PointRecord, name: str) -> list[ChainRecord]:

@@ -1,13 +1,13 @@
 """All that the chains of one parameter point say."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from hpcsubset.analysis.estimates import Estimate
+from hpcsubset.analysis.estimates import Estimate, estimate_line, table_line
 from hpcsubset.analysis.observables import columns, observables
 from hpcsubset.analysis.reweighting import Neighbours, reweight
 from hpcsubset.analysis.warnings import (
@@ -27,19 +27,34 @@ _ONE_SIGMA = math.erf(math.sqrt(0.5))
 
 @dataclass(frozen=True)
 class PointAnalysis:
-    """The results at one parameter point. docs/analysis.md explains each field."""
+    """The results at one parameter point. It prints as the table of `hpcsubset analyze`.
+
+    Attributes:
+        model: The physics. `parameters` gives it as a dictionary, with the ensemble.
+        ensemble: "subset" or "phase-quenched".
+        chains: The number of chains.
+        steps: The steps that were analysed, of all chains together.
+        effective_samples: The steps over twice the longest tau_int.
+        acceptance: The share of accepted proposals.
+        negative_weights: The steps with Re sigma < 0.
+        sign_lower_bound: A bound on the mean sign at 95% confidence, if every sign was +1.
+        passages: On long strips, the changes between the empty and the saturated lattice.
+        observables: An `Estimate` for each name, such as "sign" or "density".
+        neighbours: The density at other mu, if canonical weights were measured.
+        warnings: Reasons to distrust the numbers, each with its fix.
+    """
 
     model: Model
     ensemble: str
     chains: int
-    steps: int  # of all chains together
-    effective_samples: float | None  # steps over twice the longest tau_int
+    steps: int
+    effective_samples: float | None
     acceptance: float | None
     negative_weights: int
-    sign_lower_bound: float | None  # at 95% confidence, where every sign was +1
-    passages: int | None  # between the empty and the saturated lattice, on long strips
+    sign_lower_bound: float | None
+    passages: int | None
     observables: dict[str, Estimate]
-    neighbours: Neighbours | None  # where canonical weights were measured
+    neighbours: Neighbours | None
     warnings: tuple[str, ...]
 
     @property
@@ -62,6 +77,39 @@ class PointAnalysis:
             "neighbours": self.neighbours and self.neighbours.summary(),
             "warnings": list(self.warnings),
         }
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines())
+
+    def _lines(self) -> Iterator[str]:
+        yield heading(self.parameters)
+        if self.steps:
+            yield (
+                f"  steps {self.steps}, chains {self.chains}, acceptance {self.acceptance:.3f}, "
+                f"negative weights {self.negative_weights}"
+                + ("" if self.passages is None else f", passages {self.passages}")
+            )
+            yield table_line("observable", "value", "tau_int", "exact", "pull")
+            for name, each in self.observables.items():
+                if name == "sign" and self.sign_lower_bound is not None:
+                    bound = f"above {floored(self.sign_lower_bound)} at {CONFIDENCE:.0%} confidence"
+                    yield f"{table_line(name, '1'):<38}{bound}"
+                else:
+                    yield estimate_line(name, each)
+        if self.neighbours:
+            yield repr(self.neighbours)
+        for warning in self.warnings:
+            yield f"  warning: {warning}"
+
+
+def heading(parameters: dict[str, object]) -> str:
+    return ", ".join(f"{name} {value}" for name, value in parameters.items())
+
+
+def floored(bound: float) -> str:
+    """With two digits of its distance from 1, which rounding must not turn into 0."""
+    decimals = 1 - int(f"{1 - bound:e}".partition("e")[2])
+    return f"{bound * 10**decimals // 1 / 10**decimals:.{decimals}f}"
 
 
 def analyze_point(

@@ -11,7 +11,13 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from hpcsubset.analysis.estimates import Estimate, Fluctuations, effective_count
+from hpcsubset.analysis.estimates import (
+    Estimate,
+    Fluctuations,
+    effective_count,
+    estimate_line,
+    table_line,
+)
 from hpcsubset.analysis.observables import chains_with
 from hpcsubset.exact.solver import exact_result
 from hpcsubset.storage.runs.run_file import PointRecord
@@ -21,12 +27,18 @@ _STEPS_EACH_WAY = 10
 _FURTHEST = 1.0  # from the run's own mu
 _NEGLIGIBLE_ROUNDING = 1e-9
 _TINY = 1e-300  # a smaller share may have underflowed
+_LIMITS = {
+    "statistics": "too few samples carry the weight beyond it",
+    "rounding": "rounding hides the canonical weights needed beyond it",
+    "grid": "nothing beyond it was tried",
+}
 
 
 @dataclass(frozen=True)
 class Neighbours:
-    """`overlap` is the range of mu that passed the tests, or None if not even the run's own did.
+    """The density at other values of mu, from the canonical weights of one run.
 
+    `overlap` is the range of mu that passed the tests, or None if not even the run's own did.
     `limits` names what ends it below and above: "statistics", "rounding", or "grid" where nothing
     further out was tried.
     """
@@ -41,6 +53,16 @@ class Neighbours:
             "limits": list(self.limits),
             "density": [{"mu": mu, **asdict(each)} for mu, each in self.densities.items()],
         }
+
+    def __repr__(self) -> str:
+        lines = [estimate_line(f"{mu:g}", density) for mu, density in self.densities.items()]
+        if lines:
+            lines.insert(0, table_line("at mu", "density", "tau_int", "exact", "pull"))
+        if self.overlap is None:
+            lines.append(f"  no reweighting in mu: the {self.limits[0]} of this run forbids it")
+        for way, end, limit in zip(("down", "up"), self.overlap or (), self.limits, strict=False):
+            lines.append(f"  the overlap reaches {way} to mu = {end:g}: {_LIMITS[limit]}")
+        return "\n".join(lines)
 
 
 def reweight(point: PointRecord, wanted: Sequence[float] | None, exact: str) -> Neighbours | None:

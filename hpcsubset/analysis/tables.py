@@ -1,52 +1,100 @@
 """Results as text: names of points, a table to read, and CSV."""
 
 import csv
+import hashlib
 import io
-from collections.abc import Iterator, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.observables import FIRST_NAMES, NAMES
-from hpcsubset.analysis.point import CONFIDENCE, PointAnalysis
-from hpcsubset.analysis.reweighting import Neighbours
-from hpcsubset.physics.model import Model
-from hpcsubset.storage.runs.run_file import PointRecord
+from hpcsubset.analysis.point import PointAnalysis, floored, heading
+from hpcsubset.text import table as aligned
 
 _COUNTS = ("chains", "steps", "effective_samples", "acceptance", "negative_weights", "passages")
-_LIMITS = {
-    "statistics": "too few samples carry the weight beyond it",
-    "rounding": "rounding hides the canonical weights needed beyond it",
-    "grid": "nothing beyond it was tried",
+_LABELS: dict[str, tuple[str, object]] = {  # the prefix, and the value that is left out
+    "lattice": ("", None),
+    "mu": ("mu", None),
+    "mass": ("m", 0),
+    "beta": ("beta", 0),
+    "flavours": ("nf", 1),
+    "boundary": ("", "antiperiodic"),
+    "subset": ("", "full"),
+    "ensemble": ("", "subset"),
 }
+_NUMBER = re.compile(r"(?<![^ (])-?\d[-+\d.e()]*(?![^ ,;:])")
+_LONGEST_LABEL = 160  # a file name has at most 255 bytes
+_FORMULA_MARKS = ("=", "+", "-", "@")  # with which a spreadsheet would evaluate a cell
 
 
-def table(points: Sequence[PointAnalysis]) -> str:
-    """A paragraph for each point, with its warnings."""
-    return "\n\n".join("\n".join(_paragraph(point)) for point in points)
+def table(points: Sequence[PointAnalysis], *, compact: bool = True) -> str:
+    """One row per point of a scan. A single point gets all details, as do all if not `compact`."""
+    if len(points) == 1 or not compact:
+        return "\n\n".join(map(str, points))
+    common = {
+        name: value
+        for name, value in points[0].parameters.items()
+        if all(point.parameters[name] == value for point in points)
+    }
+    scanned = [{k: v for k, v in point.parameters.items() if k not in common} for point in points]
+    marks, notes = _footnotes(points, scanned)
+    columns = [(name, *(row[name] for row in scanned)) for name in scanned[0]]
+    columns += [*_result_columns(points), ("warnings", *marks)]
+    rows = zip(*(column for column in columns if set(column[1:]) != {""}), strict=True)
+    return "\n".join([heading(common), aligned(("", *row) for row in rows), *notes])
 
 
-def heading(point: PointAnalysis) -> str:
-    return ", ".join(f"{name} {value}" for name, value in point.parameters.items())
+def sign_text(point: PointAnalysis) -> str:
+    """The mean sign, or its lower bound where no weight was negative."""
+    bound = point.sign_lower_bound
+    return str(point.observables["sign"]) if bound is None else f"1 (> {floored(bound)})"
 
 
-def label(point: PointRecord, *, with_mu: bool = True) -> str:
-    """Such as 4x4_mu0.3_m0.1_tslice. Defaults are left out, and different points never collide."""
-    model = point.model
-    numbers = {"mu": model.mu.real if with_mu else None, "m": model.mass, "beta": model.beta}
+def _result_columns(points: Sequence[PointAnalysis]) -> Iterator[tuple[object, ...]]:
+    """Without the observables that vanish at every point."""
+    yield "steps", *(point.steps for point in points)
+    yield "sign", *map(sign_text, points)
+    for name in NAMES[1:]:
+        found = [point.observables.get(name, Estimate()) for point in points]
+        if {*map(str, found)} - {"-", "0"}:
+            yield name, *found
+            yield "pull", *("" if each.pull is None else f"{each.pull:+.1f}" for each in found)
+
+
+def _footnotes(
+    points: Sequence[PointAnalysis], scanned: Sequence[dict[str, object]]
+) -> tuple[list[str], list[str]]:
+    """Each point's marks, and one note for all warnings that differ only in their numbers."""
+    kinds: dict[str, list[tuple[int, str]]] = defaultdict(list)
+    for row, point in enumerate(points):
+        for warning in point.warnings:
+            kinds[_NUMBER.sub("", warning)].append((row, warning))
+    marks, notes = [""] * len(points), []
+    for number, cases in enumerate(kinds.values(), 1):
+        for row, _ in cases:
+            marks[row] += f"[{number}]"
+        row, warning = cases[0]
+        place = f" (numbers for {heading(scanned[row])})" * any(w != warning for _, w in cases)
+        notes.append(f"  [{number}] warning{place}: {warning}")
+    return marks, notes
+
+
+def label(parameters: Mapping[str, object]) -> str:
+    """A name for files, such as 4x4_mu0.3_m0.1_tslice. Different points never share one.
+
+    Defaults are left out, and so is what `parameters` lacks.
+    """
     parts = [
-        f"{name}{number!r}".removesuffix(".0")
-        for name, number in numbers.items()
-        if number or (name == "mu" and with_mu)
+        prefix + re.sub(r"\.0$|:", "", str(parameters[name])).replace(",", "-")
+        for name, (prefix, default) in _LABELS.items()
+        if parameters.get(name, default) != default
     ]
-    if model.flavours > 1:
-        parts.append(f"nf{model.flavours}")
-    if model.periodic:
-        parts.append("periodic")
-    if model.subset != Model(model.lattice).subset:
-        parts.append(model.subset.name.replace(":", "").replace(",", "-"))
-    if point.ensemble != "subset":
-        parts.append(point.ensemble)
-    return "_".join([str(model.lattice), *parts])
+    whole = "_".join(parts)
+    if len(whole) > _LONGEST_LABEL:
+        return f"{whole[:_LONGEST_LABEL]}_{hashlib.sha256(whole.encode()).hexdigest()[:12]}"
+    return whole
 
 
 def as_csv(points: Sequence[PointAnalysis], *, reweighted: bool = False) -> str:
@@ -69,11 +117,17 @@ def as_csv(points: Sequence[PointAnalysis], *, reweighted: bool = False) -> str:
 
 def csv_text(rows: Sequence[dict[str, object]]) -> str:
     """With the keys of the first row as its header."""
-    text = io.StringIO()
-    writer = csv.DictWriter(text, rows[0], lineterminator="\n")
+    content = io.StringIO()
+    writer = csv.DictWriter(content, rows[0], lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue()
+    writer.writerows({name: _inert(cell) for name, cell in row.items()} for row in rows)
+    return content.getvalue()
+
+
+def _inert(cell: object) -> object:
+    """Text, such as a file's name, must stay text in a spreadsheet."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_MARKS)
+    return f"'{cell}" if is_formula else cell
 
 
 def _csv_row(point: PointAnalysis) -> dict[str, object]:
@@ -88,58 +142,3 @@ def _csv_row(point: PointAnalysis) -> dict[str, object]:
 
 def _csv_cells(name: str, estimate: Estimate) -> dict[str, object]:
     return {f"{name}_{key}".removesuffix("_value"): cell for key, cell in asdict(estimate).items()}
-
-
-def _paragraph(point: PointAnalysis) -> Iterator[str]:
-    yield heading(point)
-    if point.steps:
-        yield "  " + ", ".join(_counts(point))
-        yield _line("observable", "value", "tau_int", "exact", "pull")
-        for name, estimate in point.observables.items():
-            if name == "sign" and point.sign_lower_bound is not None:
-                bound = f"above {floored(point.sign_lower_bound)} at {CONFIDENCE:.0%} confidence"
-                yield f"{_line(name, '1'):<38}{bound}"
-            else:
-                yield _estimate_line(name, estimate)
-    if point.neighbours:
-        yield from _neighbours(point.neighbours)
-    for warning in point.warnings:
-        yield f"  warning: {warning}"
-
-
-def _counts(point: PointAnalysis) -> Iterator[str]:
-    yield f"steps {point.steps}"
-    yield f"chains {point.chains}"
-    yield f"acceptance {point.acceptance:.3f}"
-    yield f"negative weights {point.negative_weights}"
-    if point.passages is not None:
-        yield f"passages {point.passages}"
-
-
-def floored(bound: float) -> str:
-    """With two digits of its distance from 1, which rounding must not turn into 0."""
-    decimals = 1 - int(f"{1 - bound:e}".partition("e")[2])
-    return f"{bound * 10**decimals // 1 / 10**decimals:.{decimals}f}"
-
-
-def _neighbours(nearby: Neighbours) -> Iterator[str]:
-    if nearby.densities:
-        yield _line("at mu", "density", "tau_int", "exact", "pull")
-    for mu, density in nearby.densities.items():
-        yield _estimate_line(f"{mu:g}", density)
-    if nearby.overlap is None:
-        yield f"  no reweighting in mu: the {nearby.limits[0]} of this run does not allow it"
-        return
-    for way, end, limit in zip(("down", "up"), nearby.overlap, nearby.limits, strict=True):
-        yield f"  the overlap reaches {way} to mu = {end:g}: {_LIMITS[limit]}"
-
-
-def _estimate_line(name: str, estimate: Estimate) -> str:
-    tau = None if estimate.is_constant else estimate.tau_int
-    numbers = (tau, ".2f"), (estimate.exact, ".7g"), (estimate.pull, "+.2f")
-    cells = ("" if number is None else format(number, form) for number, form in numbers)
-    return _line(name, str(estimate), *cells)
-
-
-def _line(name: str, value: str, tau: str = "", exact: str = "", pull: str = "") -> str:
-    return f"  {name:<15} {value:<19} {tau:>7}  {exact:>13}  {pull:>6}".rstrip()

@@ -1,20 +1,25 @@
 """Reasons to distrust a point's errors. Each is one line: what was seen, and what to do."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from hpcsubset.analysis.estimates import FEWEST_STEPS, Estimate, Fluctuations, estimate
 from hpcsubset.analysis.observables import chains_with, columns
 from hpcsubset.exact.solver import ExactResult
 from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Reals
 from hpcsubset.storage.runs.run_file import PointRecord
 
 FEWEST_SAMPLES = 100  # independent ones
 _SHORTEST_CHAIN = 20  # in autocorrelation times
 _FEWEST_CARRIERS = 20  # what five equal spikes count for
 _LEAST_AGREEMENT = 1e-4  # for each observable, so a sound point is flagged once in a thousand
+_FALSE_START = 1e-5  # the chance for one observable and one length of the start
+_MOST_BINS = 2**13
+_WINDOW = 6  # the Gamma method sums over about so many tau_int
 _LEAST_SIGN = 3  # in standard errors
 _LARGEST_PULL = 4
 _LARGEST_GAP = 1e-6  # between a constant observable and its exact value
@@ -22,6 +27,10 @@ LONG_STRIP = 16  # on shorter ones the density rises smoothly
 FEWEST_PASSAGES = 20
 _EMPTY, _SATURATED = 0.25, 0.75  # of the largest density
 _NEGLIGIBLE_DENSITY = 1e-6
+
+
+class NeedsSteps(str):
+    """A warning that more steps cure. A run with target errors goes on while it has one."""
 
 
 def slowest_tau(point: PointRecord, estimates: Mapping[str, Estimate]) -> float:
@@ -44,14 +53,19 @@ def statistical_warnings(
 ) -> Iterator[str]:
     lengths = [len(signs) for signs in columns(point, "sign")]
     if not lengths:
-        yield "no step has been measured yet"
+        yield NeedsSteps("no step has been measured yet")
         return
     yield from _unreliable_numbers(point)
     if max(lengths) < FEWEST_STEPS:
-        yield f"too short for errors, which need {FEWEST_STEPS} steps in a chain: add steps"
+        yield NeedsSteps(
+            f"too short for errors, which need {FEWEST_STEPS} steps in a chain: add steps"
+        )
     elif is_frozen(point):
-        yield "no proposal was accepted, so there are no errors: add steps, or lower --updates"
+        yield NeedsSteps(
+            "no proposal was accepted, so there are no errors: add steps, or lower --updates"
+        )
     else:
+        yield from _unsettled_start(point, series, estimates)
         yield from list(_too_short(lengths, tau)) or _heavy_tails(series, estimates)
         yield from _disagreement(series, estimates)
         yield from _vanishing_sign(estimates["sign"])
@@ -67,13 +81,67 @@ def _unreliable_numbers(point: PointRecord) -> Iterator[str]:
             yield f"the column {name} holds NaN or infinity, so it has no mean"
 
 
+def _unsettled_start(
+    point: PointRecord, series: Mapping[str, Fluctuations], estimates: Mapping[str, Estimate]
+) -> Iterator[str]:
+    """The weight counts too, since it is often the last to settle."""
+    histories = {
+        name: each.deltas
+        for name, each in series.items()
+        if name != "sign" and estimates[name].error and not estimates[name].is_constant
+    }
+    weights = Fluctuations.of_ratio(columns(point, "log_weight"))
+    if weights.has_error and not weights.estimate().is_constant:
+        histories["the weight"] = weights.deltas
+    cuts = {name: cut for name, chains in histories.items() if (cut := _transient(chains))}
+    if cuts:
+        last = max(columns(point, "step"), key=len)[max(cuts.values()) - 1]
+        yield (
+            f"the start of the run disagrees with the rest on {', '.join(cuts)}, so it is not "
+            f"thermalised: analyse it with --discard {last:.0f}"
+        )
+
+
+def _transient(chains: Sequence[Reals]) -> int:
+    """How many steps to leave out of each chain, or 0 if its start is like its second half.
+
+    Starts of many lengths are tried. The noise is taken from the second halves, which a transient
+    has not inflated. Ranks replace the values, or any early spike would raise an alarm.
+    """
+    longest = max(map(len, chains))
+    width = math.ceil(longest / _MOST_BINS)
+    bins = [
+        chain[: len(chain) // width * width].reshape(-1, width).mean(axis=1)
+        for chain in chains
+        if 4 * len(chain) >= longest
+    ]
+    ordered = np.sort(np.concatenate(bins))
+    ranks = (ordered.searchsorted(each) + ordered.searchsorted(each, "right") for each in bins)
+    scores = [np.asarray(ndtri(each / (2 * len(ordered)))) for each in ranks]
+    halves = [each[len(each) // 2 :] for each in scores]
+    noise, later = estimate([half - half.mean() for half in halves]), sum(map(len, halves))
+    if not noise.error or not noise.tau_int:
+        return 0
+    gaps = {}
+    for cut in {round(2 ** (k / 2)) for k in range(2, 2 * _MOST_BINS.bit_length())}:
+        if pairs := [pair for pair in zip(scores, halves, strict=True) if 2 * cut <= len(pair[0])]:
+            gap = sum(each[:cut].mean() - half.mean() for each, half in pairs)
+            variance = noise.error**2 * later * sum(1 / cut + 1 / len(half) for _, half in pairs)
+            gaps[cut] = abs(gap) / math.sqrt(variance)
+    freedom = later / (_WINDOW * noise.tau_int)  # of the error, which is itself uncertain
+    cut = max(gaps, key=gaps.__getitem__)
+    if gaps[cut] < -stdtrit(freedom, _FALSE_START / 2):
+        return 0
+    return min(2 * cut * width, longest // 2)  # the gap peaks before the transient has died out
+
+
 def _too_short(lengths: list[int], tau: float) -> Iterator[str]:
     wanted = max(2 * FEWEST_SAMPLES / len(lengths), _SHORTEST_CHAIN) * tau
     if sum(lengths) < wanted * len(lengths):
-        yield (
+        yield NeedsSteps(
             f"too short to trust the errors: {sum(lengths)} steps at tau_int = {tau:.2g} are "
             f"{sum(lengths) / (2 * tau):.0f} independent samples; take at least "
-            f"{math.ceil(wanted)} steps a chain"
+            f"{math.ceil(wanted)} steps per chain"
         )
 
 
@@ -87,7 +155,7 @@ def _heavy_tails(
         if fluctuations.carriers() < _FEWEST_CARRIERS
     ]
     if names:
-        yield f"a few rare steps make all of the error of {', '.join(names)}: add steps"
+        yield NeedsSteps(f"a few rare steps make all of the error of {', '.join(names)}: add steps")
 
 
 def _disagreement(
@@ -99,12 +167,12 @@ def _disagreement(
         if not estimates[name].is_constant and fluctuations.agreement() < _LEAST_AGREEMENT
     ]
     if names:
-        yield f"the chains disagree on {', '.join(names)}: add warm-up and steps"
+        yield NeedsSteps(f"the chains disagree on {', '.join(names)}: add warm-up and steps")
 
 
 def _vanishing_sign(sign: Estimate) -> Iterator[str]:
     if sign.value is not None and sign.error and abs(sign.value) < _LEAST_SIGN * sign.error:
-        yield (
+        yield NeedsSteps(
             f"the sign {sign} is compatible with zero, so the other values mean nothing yet: add "
             "steps, or take a larger subset"
         )
@@ -156,7 +224,7 @@ def passage_warning(
                 f"{few}: if mu is near the onset, the chain is stuck and its errors are too small"
             )
     if matters:
-        return (
+        return NeedsSteps(
             f"{few} near the onset, so the errors are too small: run on until there are "
             f"{FEWEST_PASSAGES} or more"
         )

@@ -1,74 +1,152 @@
-"""Analyse run files: read, merge, estimate, and write what was asked for."""
+"""Read run files: their histories as they are, or merged into estimates, files and figures."""
 
-import importlib
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+from warnings import warn
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hpcsubset.analysis import export
-from hpcsubset.analysis.observables import Distribution, distribution, merge
-from hpcsubset.analysis.point import PointAnalysis, analyze_point
+from hpcsubset.analysis.libraries import load_with_matplotlib
+from hpcsubset.analysis.observables import merge
+from hpcsubset.analysis.point import PointAnalysis, analyze_point, heading
 from hpcsubset.errors import InputError, writing
 from hpcsubset.exact.solver import EFFORTS
 from hpcsubset.inputs import values
+from hpcsubset.inputs.selection import Selection, read_selection
 from hpcsubset.physics.model import MAX_MU
 from hpcsubset.storage.runs.run_file import RunRecord, read_run
 
 FileName = str | os.PathLike[str]
 
 
+@dataclass(frozen=True, eq=False)
+class History:
+    """The measured steps of one chain.
+
+    Attributes:
+        parameters: The physics and the ensemble.
+        point: The number of its point in the file, from 0.
+        chain: Its number at that point, from 0.
+        columns: One array for each column, with one entry per step. A column of an observable
+            includes the sign, so the observable is `columns[name].mean() / columns["sign"].mean()`.
+    """
+
+    parameters: dict[str, object]
+    point: int
+    chain: int
+    columns: dict[str, NDArray[Any]]
+
+    def __repr__(self) -> str:
+        return (
+            f"point {self.point}, chain {self.chain}: {heading(self.parameters)}\n"
+            f"  {len(self.columns['step'])} steps of {', '.join(self.columns)}"
+        )
+
+
+def history(
+    file: FileName, *, discard: int = 0, select: str | Mapping[str, object] | None = None
+) -> list[History]:
+    """The columns of each chain in a run file, as of its last checkpoint.
+
+    Args:
+        file: The run file. A job may still be writing it.
+        discard: The number of measured steps to leave out at the start of each chain.
+        select: Only the points with these parameters, as for `analyze`.
+
+    Raises:
+        InputError: For bad input.
+    """
+    first, selection = values.whole("discard", discard), read_selection("select", select)
+    run = read_run(values.path("the run file", file))
+    selection.check([record.parameters() for record in run.points])
+    for note in run.notes:
+        warn(note, stacklevel=2)
+    return [
+        History(
+            record.parameters(),
+            point,
+            number,
+            chain.history | {"step": chain.history["step"].astype(np.int64)},
+        )
+        for point, record in enumerate(run.points)
+        if selection.matches(record.parameters())
+        for number, chain in enumerate(record.without_first(first).chains)
+    ]
+
+
 def analyze(
     *files: FileName | Sequence[FileName],
+    discard: int = 0,
+    select: str | Mapping[str, object] | None = None,
     mu: float | str | Sequence[float] | None = None,
     exact: str = "quick",
     plot: FileName | None = None,
     pyerrors: FileName | None = None,
+    progress: Callable[[float, float], None] | None = None,
 ) -> list[PointAnalysis]:
-    """The observables of each parameter point in these run files, which may still be growing.
+    """The observables of each parameter point, with errors that include autocorrelations.
 
-    `mu` says where to reweight the density to, for runs with canonical weights. `exact` is quick,
-    always or never. `plot` names a folder for figures, and `pyerrors` a .json or .json.gz file for
-    the observables with their fluctuations. Bad input raises InputError before anything is written.
+    Args:
+        files: Run files, which jobs may still be writing. Chains of equal parameters are merged.
+        discard: The number of measured steps to leave out at the start of each chain.
+        select: Only the points with these parameters, such as "mu=0.3,lattice=4x4" or
+            {"mu": [0.2, 0.3], "subset": "full"}.
+        mu: Values of mu to reweight the density to. The run must have canonical weights.
+        exact: When to add exact values: "quick" (if that takes seconds), "always" or "never".
+        plot: A folder for figures, as PNG and PDF.
+        pyerrors: A .json or .json.gz file for the observables in the format of pyerrors.
+        progress: Called with the number of figures drawn and their total.
+
+    Raises:
+        InputError: For bad input, before anything is written.
     """
     names = [name for given in files for name in (given if values.is_list(given) else [given])]
     if not names:
         raise InputError("no run file was given: name one, such as run.h5")
     paths = [values.path("a run file", name) for name in names]
+    first, selection = values.whole("discard", discard), read_selection("select", select)
     effort = values.word("exact", exact, EFFORTS)
     wanted = None if mu is None else _neighbouring_mu(mu)
     folder = None if plot is None else values.writable_folder("plot", plot)
     target = None if pyerrors is None else _pyerrors_file(pyerrors)
 
-    runs = [(path, read_run(path)) for path in paths]
-    records = merge((path, point) for path, run in runs for point in run.points)
-    results = [analyze_point(record, exact=effort, mu=wanted) for record in records]
-    notes = _file_notes(runs)
-    results = [
-        replace(result, warnings=(*notes[distribution(record)], *result.warnings))
-        for record, result in zip(records, results, strict=True)
-    ]
+    merged = merge(_read_selected(paths, selection))
+    check_discard(first, max(chain.steps for record, _ in merged for chain in record.chains))
+    records, results = [record.without_first(first) for record, _ in merged], []
+    for record, (_, notes) in zip(records, merged, strict=True):
+        result = analyze_point(record, exact=effort, mu=wanted)
+        results.append(replace(result, warnings=(*notes, *result.warnings)))
     if target:
         with writing(target):
             export.write_pyerrors(records, target)
     if folder:
-        plots = importlib.import_module("hpcsubset.analysis.plots")  # it loads matplotlib
+        plots = load_with_matplotlib("hpcsubset.analysis.plots")
         with writing(folder):
-            plots.draw_all(list(zip(records, results, strict=True)), folder, effort)
+            plots.draw_all(list(zip(records, results, strict=True)), folder, effort, progress)
     return results
 
 
-def _file_notes(runs: Sequence[tuple[Path, RunRecord]]) -> dict[Distribution, list[str]]:
-    notes: dict[Distribution, list[str]] = {}
-    for path, run in runs:
-        for point in run.points:
-            found = notes.setdefault(distribution(point), [])
-            found += run.notes
-            done = sum(chain.steps for chain in point.chains)
-            planned = point.point.steps * len(point.chains)
-            if done < planned:
-                found.append(f"{path} is unfinished, with {done} of this point's {planned} steps")
-    return notes
+def check_discard(discard: int, last_step: int) -> None:
+    if discard and discard >= last_step:
+        raise InputError(
+            f"discard {discard} leaves nothing, since the last step is {last_step}: discard fewer"
+        )
+
+
+def _read_selected(paths: Sequence[Path], selection: Selection) -> list[tuple[Path, RunRecord]]:
+    runs, present = [], []
+    for path in paths:
+        run = read_run(path)
+        present += [record.parameters() for record in run.points]
+        chosen = (record for record in run.points if selection.matches(record.parameters()))
+        runs.append((path, replace(run, points=tuple(chosen))))
+    selection.check(present)
+    return runs
 
 
 def _neighbouring_mu(typed: object) -> tuple[float, ...]:

@@ -1,11 +1,14 @@
 """Sign-reweighted observables with autocorrelation errors, beside the exact values.
 
 Chains and files of the same parameters are merged. A run may still be going on.
+A scan prints one row per point, and --select shows all details of one.
 """
 
 from hpcsubset.analysis import tables
+from hpcsubset.analysis.point import heading
 from hpcsubset.api.analyze import analyze
 from hpcsubset.cli.output import note, print_json
+from hpcsubset.cli.progress import progress_meter
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.options import Given
 
@@ -14,15 +17,16 @@ def execute(given: Given) -> int:
     if given.get("json") and given.get("csv"):
         raise InputError("--json and --csv both print to standard output: choose one")
     keywords = {name: value for name, value in given.items() if name not in ("json", "csv")}
-    points = analyze(keywords.pop("files"), **keywords)
+    with progress_meter("figure", quiet="plot" not in given) as progress:
+        points = analyze(keywords.pop("files"), **keywords, progress=progress)
     if given.get("json"):
         print_json([point.summary() for point in points])
     elif given.get("csv"):
         print(tables.as_csv(points, reweighted="mu" in given), end="")
     else:
-        print(tables.table(points))
+        print(tables.table(points, compact="mu" not in given))
         return 0
     for point in points:
         for warning in point.warnings:
-            note(f"warning: {tables.heading(point)}: {warning}")
+            note(f"warning: {heading(point.parameters)}: {warning}")
     return 0

@@ -8,6 +8,7 @@ import os
 from dataclasses import asdict
 from pathlib import Path
 
+from hpcsubset.analysis.libraries import load_with_matplotlib
 from hpcsubset.bench import suite
 from hpcsubset.bench.tables import tables
 from hpcsubset.cli.output import note, print_json, table
@@ -44,8 +45,7 @@ def _checked_places(parts: list[str], plot: Path | None) -> Path | None:
 
 
 def _save(results: suite.Results, folder: Path) -> None:
-    from hpcsubset.bench import plot  # matplotlib is slow to load
-
+    plot = load_with_matplotlib("hpcsubset.bench.plot")
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(folder / "bench.json", json.dumps(asdict(results), indent=2))

@@ -100,7 +100,10 @@ def _print_summary(settings: RunSettings, outcome: Outcome, *, as_json: bool) ->
     small = outcome.steps <= _MOST_STEPS_ANALYSED and len(settings.points) <= _MOST_POINTS_ANALYSED
     points: list[PointAnalysis] = []
     if outcome.finished and small:
-        points = [analyze_point(point) for point in read_run(settings.output).points]
+        try:
+            points = [analyze_point(point) for point in read_run(settings.output).points]
+        except Exception as error:  # whatever the cause, the run itself is finished and saved
+            note(f"warning: the run is finished, but its summary failed: {error!r}")
     if as_json:
         print_json(
             {

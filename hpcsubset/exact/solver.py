@@ -12,6 +12,7 @@ from hpcsubset.exact.coverings import TWIN, sum_coverings
 from hpcsubset.exact.frontier import cheapest_route
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
+from hpcsubset.text import described
 
 QUICK_COST = 3e8  # a few seconds
 MAX_COST = 1e10  # a few minutes
@@ -33,14 +34,25 @@ class CanonicalTerm:
 
 @dataclass(frozen=True)
 class ExactResult:
-    """Z = sign * exp(log_z), and its derivatives. Only periodic time makes Z negative."""
+    """Z = sign * exp(log_z), and its derivatives. Only periodic time makes Z negative.
+
+    Attributes:
+        log_z: ln |Z|.
+        sign: The sign of Z.
+        density: (1/V) d ln Z / d mu.
+        condensate: (1/V) d ln Z / dm.
+        susceptibility: (1/V) d^2 ln Z / dm^2.
+        canonical: The canonical partition function of each baryon number.
+    """
 
     log_z: float
     sign: int
-    density: float  # (1/V) d ln Z / d mu
-    condensate: float  # (1/V) d ln Z / dm
-    susceptibility: float  # (1/V) d^2 ln Z / dm^2
-    canonical: dict[int, CanonicalTerm]  # by baryon number
+    density: float
+    condensate: float
+    susceptibility: float
+    canonical: dict[int, CanonicalTerm]
+
+    __repr__ = described
 
 
 @dataclass(frozen=True)

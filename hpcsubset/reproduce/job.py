@@ -1,12 +1,12 @@
 """A reproduction on all ranks: the tasks of its parts one after another, and then the report."""
 
-import importlib
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from hpcsubset.analysis.libraries import load_with_matplotlib
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.teams import Progress
@@ -78,7 +78,7 @@ def reproduce(
             if isinstance(outcome, SearchResult):
                 searches[task.name] = outcome
         note("analysing and drawing")
-        report = importlib.import_module("hpcsubset.reproduce.report.writer")  # loads matplotlib
+        report = load_with_matplotlib("hpcsubset.reproduce.report.writer")
         return Reproduction(results=report.write(output, logbook, covered, searches))
 
 

@@ -4,7 +4,8 @@ import sys
 import numpy as np
 import pytest
 
-from hpcsubset.analysis.estimates import Estimate, estimate, load_pyerrors
+from hpcsubset.analysis.estimates import Estimate, estimate
+from hpcsubset.analysis.libraries import load_pyerrors
 
 from support.histories import noise
 

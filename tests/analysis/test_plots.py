@@ -1,21 +1,89 @@
-from dataclasses import replace
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
+from hpcsubset import solve_exact
+from hpcsubset.analysis import plots
 from hpcsubset.analysis.plots import draw_all
 from hpcsubset.analysis.point import analyze_point
-from hpcsubset.analysis.tables import label
+from hpcsubset.inputs.model_input import read_model
 
-from support.histories import UNSOLVED, made_up, noise
+from support.histories import made_up, noise
 
 
-def test_different_points_never_share_a_file_name():
-    changes = [{}, {"mu": 0.0}, {"mu": -0.3}, {"mu": 0.30000001}, {"mass": 1.0}, {"beta": 10.0}]
-    changes += [{"flavours": 2}, {"boundary": "periodic"}, {"subset": "slices:1,2"}]
-    points = [made_up(model=replace(UNSOLVED, **change)) for change in changes]
-    points.append(made_up(ensemble="phase-quenched"))
-    assert len(set(map(label, points))) == len(points)
+@pytest.fixture
+def drawn(monkeypatch):
+    """Draws the scans of these models, and returns each figure by name instead of saving it."""
+    figures = {}
+
+    @contextmanager
+    def kept(stem, *size):
+        figures[stem.name] = Figure(layout="constrained")
+        yield figures[stem.name]
+
+    def draw(*points):
+        draw_all([(point, analyze_point(point)) for point in points], Path(), "quick")
+        return figures
+
+    monkeypatch.setattr(plots, "figure", kept)
+    monkeypatch.setattr(plots, "_histories", lambda *given: figures.setdefault("history"))
+    return draw
+
+
+def at(lattice="4x2", ensemble="subset", **physics):
+    model = read_model(lattice, **{"mu": 0.3} | physics)
+    return made_up({"density": 1 + noise(50)}, model=model, ensemble=ensemble)
+
+
+@pytest.mark.parametrize(
+    ("points", "names"),
+    [
+        ([at()], ["mu_4x2"]),
+        ([at(mass=0.1), at(mass=0.2)], ["mass_4x2_mu0.3"]),
+        ([at(beta=0), at(mu=0.1 + 0.2, beta=2)], ["beta_4x2_mu0.3"]),
+        ([at("2x2"), at("4x2")], ["lattice_mu0.3"]),
+        ([at(mu=0.1, subset="none"), at(mu=0.2), at(subset="drawn:1e6")], ["mu_4x2_mixed"]),
+        (
+            [at(mu=mu, subset=subset) for subset in ("full", "drawn:1e6") for mu in (0.1, 0.2)],
+            ["mu_4x2", "mu_4x2_drawn1000000"],
+        ),
+        ([at(), at(ensemble="phase-quenched")], ["mu_4x2", "mu_4x2_phase-quenched"]),
+        (
+            [at(mass=mass, beta=beta) for mass in (0, 1) for beta in (1, 2, 3)],
+            ["beta_4x2_mu0.3", "beta_4x2_mu0.3_m1"]
+            + [f"mass_4x2_mu0.3_beta{beta}" for beta in (1, 2, 3)],
+        ),
+    ],
+)
+def test_each_scan_gets_a_figure_before_the_points_get_theirs(drawn, points, names):
+    assert list(drawn(*points)) == [*(f"against_{name}" for name in names), "history"]
+
+
+def test_two_subsets_at_one_point_of_a_mixed_scan_are_two_series(drawn):
+    points = [at(mu=0.1, subset="none"), at(mu=0.2), at(), at(subset="tslice")]
+    series = drawn(*points)["against_mu_4x2_mixed"].axes[0].containers
+    places = {each.get_label(): each.lines[0].get_xdata().tolist() for each in series}
+    assert places == {"none": [0.1], "tslice": [0.3], "full": [0.2, 0.3]}
+
+
+@pytest.mark.parametrize(
+    ("points", "exact"),
+    [
+        ([at(mu=0.1), at(mu=0.4)], lambda x: solve_exact("4x2", mu=x)),
+        ([at("2x2", mass=0.1), at("2x2", mass=1)], lambda x: solve_exact("2x2", mu=0.3, mass=x)),
+        ([at("6x2"), at("2x2")], lambda x: solve_exact(("2x2", "6x2")[x], mu=0.3)),
+        ([at(beta=0), at(beta=1)], lambda x: None if x else solve_exact("4x2", mu=0.3)),
+    ],
+    ids=["mu", "mass", "lattice", "beta"],
+)
+def test_the_exact_curve_is_drawn_where_there_is_one(drawn, points, exact):
+    curve = next(iter(drawn(*points).values())).axes[0].lines[0]
+    assert curve.get_label() == "exact"
+    for x, y in zip(*curve.get_data(), strict=True):
+        assert y == pytest.approx(getattr(exact(x), "density", np.nan), nan_ok=True)
 
 
 @pytest.mark.slow

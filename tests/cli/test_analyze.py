@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from hpcsubset.analysis.estimates import load_pyerrors
-from hpcsubset.api.analyze import analyze
+from hpcsubset.analysis.libraries import load_pyerrors
+from hpcsubset.api.analyze import analyze, history
 from hpcsubset.api.run import run
 from hpcsubset.cli.main import main
 from hpcsubset.storage.runs.run_file import read_run
+
+from support.released import copy_files
 
 POINT = {"lattice": "2x2", "mass": 0.1, "warmup": 20}
 
@@ -23,7 +25,8 @@ def made(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs")
     run(**POINT, mu=[0.3, 0.5], steps=200, chains=2, seed=1, output=folder / "scan.h5")
     run(**POINT, mu=0.3, steps=300, seed=2, canonical=True, output=folder / "more.h5")
-    run(**POINT, mu=0.5, steps=3, seed=1, output=folder / "twin.h5")
+    run(**POINT, mu=0.5, steps=3, seed=1, output=folder / "start.h5")
+    run(**POINT | {"warmup": 21}, mu=0.5, steps=3, seed=1, output=folder / "twin.h5")
     return folder
 
 
@@ -57,6 +60,60 @@ def test_files_and_chains_of_the_same_parameters_are_merged(capsys):
     )
     assert entries[1]["negative_weights"] == 0
     assert 0.9 < entries[1]["observables"]["sign"]["lower_bound"] < 1
+
+
+@pytest.mark.parametrize("files", ["scan.h5 scan.h5", "scan.h5 start.h5", "start.h5 scan.h5"])
+def test_a_chain_that_two_files_hold_is_counted_once(files):
+    (alone,), (both,) = (analyze(each.split(), select="mu=0.5") for each in ("scan.h5", files))
+    assert (both.chains, both.steps, both.observables) == (2, 400, alone.observables)
+    assert sum("counted once" in warning for warning in both.warnings) == 1
+
+
+def test_parameters_that_differ_by_rounding_are_one_point():
+    run(**POINT, mu=0.1 + 0.2, steps=5, seed=3, output="sum.h5")
+    assert [point.steps for point in analyze("more.h5", "sum.h5")] == [305]
+
+
+def test_discarded_steps_are_left_out_everywhere(capsys):
+    words = "scan.h5 --discard 50 --select mu=0.5 --json --pyerrors cut.json"
+    (entry,) = json.loads(command(capsys, words)[1])
+    whole = [chain.history["density"] for chain in read_run("scan.h5").points[1].chains]
+    assert (entry["steps"], entry["warnings"]) == (300, [])
+    assert entry["observables"]["density"]["value"] == pytest.approx(np.array(whole)[:, 50:].mean())
+    (stored,) = load_pyerrors().input.json.load_json_dict("cut.json", False, False).values()
+    assert list(stored["observables"]["density"].idl.values()) == [range(51, 201)] * 2
+
+
+@pytest.mark.parametrize(
+    ("select", "mus"),
+    [
+        ("mu=0.3,lattice=2x2", [0.3]),
+        ("MU = 0.5, 0.3, Flavors=1", [0.3, 0.5]),
+        ("mu=0.4:0.6:0.1,subset=slices:0,1,subset=FULL", [0.5]),
+        ({"mu": 0.1 + 0.2, "lattice": (2, 2), "ensemble": "subset"}, [0.3]),
+        ({"mu": np.array([0.5, 0.7]), "subset": ["none", "full"], "mass": 0.1}, [0.5]),
+    ],
+)
+def test_points_are_selected_by_values_written_as_for_run(select, mus):
+    assert [point.model.mu for point in analyze("scan.h5", select=select)] == mus
+
+
+def test_a_history_holds_the_columns_that_give_the_results():
+    chains = history("scan.h5", discard=20)
+    places = [(each.point, each.chain, each.parameters["mu"]) for each in chains]
+    assert places == [(0, 0, 0.3), (0, 1, 0.3), (1, 0, 0.5), (1, 1, 0.5)]
+    assert {len(column) for each in chains for column in each.columns.values()} == {180}
+    assert chains[0].columns["step"].tolist() == list(range(21, 201))
+    density, sign = (sum(c.columns[name].sum() for c in chains[2:]) for name in ("density", "sign"))
+    result = analyze("scan.h5", discard=20)[1].observables["density"]
+    assert density / sign == pytest.approx(result.value)
+    assert [each.point for each in history("scan.h5", select="mu=0.5")] == [1, 1]
+    assert "180 steps of step, " in repr(chains[0])
+
+
+def test_a_history_includes_the_journal():
+    copy_files(Path())
+    assert [len(each.columns["sign"]) for each in history("killed.h5")] == [7]
 
 
 def test_other_ensembles_are_kept_apart():
@@ -127,7 +184,9 @@ def test_pyerrors_reads_its_own_format_back(name):
 
 def test_plots_are_drawn_in_both_formats_and_leave_matplotlib_alone():
     before = dict(matplotlib.rcParams.copy().find_all("font|axes|tick"))
-    analyze("more.h5", plot="new/figures")
+    heard = []
+    analyze("more.h5", plot="new/figures", progress=lambda *counts: heard.append(counts))
+    assert heard == [(1, 3), (2, 3), (3, 3)]
     assert dict(matplotlib.rcParams.copy().find_all("font|axes|tick")) == before
     stems = ["against_mu_2x2_m0.1", "history_2x2_mu0.3_m0.1", "ratio_2x2_mu0.3_m0.1"]
     assert len(list(Path("new/figures").iterdir())) == 2 * len(stems)
@@ -140,7 +199,12 @@ def test_plots_are_drawn_in_both_formats_and_leave_matplotlib_alone():
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ("scan.h5 scan.h5", "same random stream"),
+        ("scan.h5 --discard 200 --plot figures", "discard fewer"),
+        ("scan.h5 --discard -1", "whole number"),
+        ("scan.h5 --select mu=0.4", "have mu 0.3, 0.5"),
+        ("scan.h5 --select steps=200", "unknown parameter"),
+        ("scan.h5 --select 0.3", "mu=0.3"),
+        ("scan.h5 --select mu=0,3", "decimal comma"),
         ("scan.h5 twin.h5 --plot figures --pyerrors all.json", "same random stream"),
         ("scan.h5 absent.h5", "absent.h5"),
         ("scan.h5 --json --csv", "choose one"),
@@ -162,3 +226,15 @@ def test_bad_input_gets_one_line_and_changes_no_file(capsys, words, cause):
     assert (code, output, errors.count("\n")) == (2, "", 1)
     assert cause in errors
     assert files() == before
+
+
+@pytest.mark.parametrize("as_json", [False, True])
+def test_a_failed_summary_leaves_a_finished_run_finished(capsys, monkeypatch, as_json):
+    def broken():
+        raise ImportError("no pyerrors")
+
+    monkeypatch.setattr("hpcsubset.analysis.estimates.load_pyerrors", broken)
+    assert main(["run", "--lattice=2x2", "--steps=20", *["--json"] * as_json]) == 0
+    output, errors = capsys.readouterr()
+    assert "no pyerrors" in errors
+    assert json.loads(output)["finished"] if as_json else "hpcsubset analyze run.h5" in output

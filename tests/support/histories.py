@@ -14,12 +14,16 @@ from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord
 UNSOLVED = Model(Lattice((4, 2)), mu=0.3, beta=1.0)  # it has no exact result to compare with
 
 
+def numbered(history):
+    return {"step": 1.0 + np.arange(len(history["sign"]))} | history
+
+
 def sampled(model, steps, *, seed=1, chains=1, **options):
     options = ChainOptions(**options)
     engine = make_engine(model, needs_abs_mean=options.needs_abs_mean)
     streams = [(seed, 0, number) for number in range(chains)]
     records = [
-        ChainRecord(stream, sample(Chain(engine, options, stream), steps), None)
+        ChainRecord(stream, numbered(sample(Chain(engine, options, stream), steps)), None)
         for stream in streams
     ]
     return PointRecord(Point(model, steps, chains, engine.name, options), tuple(records))
@@ -32,7 +36,7 @@ def made_up(*histories, model=UNSOLVED, ensemble="subset", seed=1):
         ones = np.ones(len(next(iter(columns.values()))))
         history = {"sign": ones, "accepted": ones} | columns
         history = {name: np.asarray(column, float) for name, column in history.items()}
-        records.append(ChainRecord((seed, 0, number), history, None))
+        records.append(ChainRecord((seed, 0, number), numbered(history), None))
     point = Point(model, 0, len(records), "tree", ChainOptions(ensemble=ensemble))
     return PointRecord(point, tuple(records))
 

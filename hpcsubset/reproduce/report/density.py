@@ -54,7 +54,7 @@ def density_section(findings: Findings, figures: Path) -> Section:
         image("density-surfaces", "The measured density over temperature and chemical potential"),
         image("density", "The same points over the exact curves, and their pulls"),
         markdown_table(
-            ("lattice", "subset", "points", "samples a point", "least sign", "largest pull"),
+            ("lattice", "subset", "points", "samples per point", "least sign", "largest pull"),
             (line for scans in widths.values() for line in _lines(scans)),
         ),
     ]

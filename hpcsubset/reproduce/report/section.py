@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.point import CONFIDENCE, PointAnalysis, analyze_point
-from hpcsubset.analysis.tables import floored
+from hpcsubset.analysis.tables import sign_text
 from hpcsubset.reproduce.paper import Printed
 from hpcsubset.reproduce.tasks import run_file
 from hpcsubset.search.result import SearchResult
@@ -135,8 +135,7 @@ class Factor:
         return (value - self.printed.value) / math.hypot(error, self.printed.error)
 
     def __str__(self) -> str:
-        bound = self.point.sign_lower_bound
-        return str(self.estimate) if bound is None else f"1 (> {floored(bound)})"
+        return sign_text(self.point)
 
     def columns(self) -> DataRow:
         row = point_columns(self.point) | {

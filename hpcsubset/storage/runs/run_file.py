@@ -1,6 +1,6 @@
 """Read a run file, also while a job is writing it. Needs no MPI, and takes no lock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, Reals
 from hpcsubset.storage.runs.description import Description, Point
-from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, Key
+from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, Key, Table
 from hpcsubset.storage.runs.recovery import recover
 
 
@@ -41,6 +41,17 @@ class PointRecord:
     @property
     def ensemble(self) -> str:
         return self.point.options.ensemble
+
+    def parameters(self) -> dict[str, object]:
+        return self.model.parameters() | {"ensemble": self.ensemble}
+
+    def without_first(self, steps: int) -> "PointRecord":
+        """The same, but for the first `steps` of each chain."""
+        chains = (
+            replace(chain, history={name: column[steps:] for name, column in chain.history.items()})
+            for chain in self.chains
+        )
+        return replace(self, chains=tuple(chains))
 
 
 @dataclass(frozen=True)
@@ -84,12 +95,8 @@ def read_run_links(
     """A chain's latest links, or those saved at `step`, and notes. A scan needs its `point`."""
     key = Key(point or 0, chain, STATE if step is None else SAVED_LINKS)
     index, tables = recover(Path(path), lambda each: each == key)
-    points = index.description.points
-    if (point is None and len(points) > 1) or not 0 <= key.point < len(points):
-        raise InputError(
-            f"{path} has {len(points)} point(s): name one, from 0 to {len(points) - 1}"
-        )
-    model, chains = points[key.point].model, points[key.point].chains
+    chosen = _named_point(path, index.description, point)
+    model, chains = chosen.model, chosen.chains
     if not 0 <= chain < chains:
         raise InputError(f"{path} has no chain {chain}: name one from 0 to {chains - 1}")
     if key not in tables and step is None:
@@ -104,3 +111,22 @@ def read_run_links(
         nearest = saved[np.abs(saved - float(step)).argmin()]
         raise InputError(f"{path} has no links of step {step}: the nearest are of step {nearest}")
     return model, rows["links"][0].copy(), index.damage
+
+
+def read_saved_links(path: Path, point: int | None) -> tuple[Point, list[Table], tuple[str, ...]]:
+    """A point, the saved links of each of its chains that has any, and notes."""
+    index, tables = recover(path, lambda key: (key.point, key.table) == (point or 0, SAVED_LINKS))
+    chosen, every = _named_point(path, index.description, point), index.description.save_links_every
+    if not tables:
+        wait = f"wait for step {every}" if every and index.unfinished() else None
+        raise InputError(
+            f"{path} has no saved links: {wait or 'run with --save-links-every, such as 1'}"
+        )
+    return chosen, [rows for _, rows in sorted(tables.items())], index.damage
+
+
+def _named_point(path: str | PathLike[str], run: Description, point: int | None) -> Point:
+    count = len(run.points)
+    if (point is None and count > 1) or not 0 <= (point or 0) < count:
+        raise InputError(f"{path} has {count} point(s): name one, from 0 to {count - 1}")
+    return run.points[point or 0]

@@ -14,8 +14,12 @@ if TYPE_CHECKING:
     from hpcsubset.analysis.estimates import Estimate as Estimate
     from hpcsubset.analysis.point import PointAnalysis as PointAnalysis
     from hpcsubset.analysis.reweighting import Neighbours as Neighbours
+    from hpcsubset.api.analyze import History as History
     from hpcsubset.api.analyze import analyze as analyze
+    from hpcsubset.api.analyze import history as history
     from hpcsubset.api.exact import solve_exact as solve_exact
+    from hpcsubset.api.measure import measure as measure
+    from hpcsubset.api.measure import members as members
     from hpcsubset.api.run import run as run
     from hpcsubset.api.weight import CanonicalWeight as CanonicalWeight
     from hpcsubset.api.weight import Weight as Weight
@@ -31,12 +35,16 @@ _HOMES = {
     "CanonicalWeight": "api.weight",
     "Estimate": "analysis.estimates",
     "ExactResult": "exact.solver",
+    "History": "api.analyze",
     "LinkFile": "storage.gauge.link_files",
     "Neighbours": "analysis.reweighting",
     "Outcome": "runs.driver",
     "PointAnalysis": "analysis.point",
     "Weight": "api.weight",
     "analyze": "api.analyze",
+    "history": "api.analyze",
+    "measure": "api.measure",
+    "members": "api.measure",
     "read_links": "storage.gauge.link_files",
     "run": "api.run",
     "solve_exact": "api.exact",

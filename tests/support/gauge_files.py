@@ -1,4 +1,4 @@
-"""NERSC and ILDG files, written link by link from the formats' descriptions."""
+"""Gauge files, written link by link from the formats' descriptions."""
 
 import struct
 import zlib
@@ -9,7 +9,7 @@ from hpcsubset.physics.gauge import mean_plaquette
 
 
 def site_numbers(links, rows):
-    """A list of real numbers for each site, in the order of both formats."""
+    """A list of real numbers for each site, in the order of all formats but openQCD's."""
     nt, nx, ny, nz = links.shape[:4]
     return [
         [
@@ -49,14 +49,23 @@ def lime_record(kind, content):
     return head + content + bytes(-len(content) % 8)
 
 
+def rotated_sums(words):
+    sums = dict.fromkeys((29, 31), 0)
+    for number, word in enumerate(words):
+        for modulus in sums:
+            bits, turn = f"{word:032b}", number % modulus
+            sums[modulus] ^= int(bits[turn:] + bits[:turn], 2)
+    return sums.values()
+
+
+def scidac_checksum(sites):
+    sums = rotated_sums(map(zlib.crc32, sites))
+    return "<c><suma>{:x}</suma><sumb>{:x}</sumb></c>".format(*sums).encode()
+
+
 def ildg(links, bits=64, order=">", rows=3, without=(), **changes):
     """The bytes of a file, `without` some kinds of record. `changes` are to the format's XML."""
     sites = [packed(site, bits, order) for site in site_numbers(links, rows)]
-    sums = dict.fromkeys((29, 31), 0)
-    for number, site in enumerate(sites):
-        for modulus in sums:
-            word, turn = f"{zlib.crc32(site):032b}", number % modulus
-            sums[modulus] ^= int(word[turn:] + word[:turn], 2)
     elements = {"field": "su3gauge", "precision": bits} | ({"rows": 2} if rows == 2 else {})
     elements |= dict(zip(("lt", "lx", "ly", "lz"), links.shape, strict=False)) | changes
     body = "".join(f"\n <{name}> {value} </{name}>" for name, value in elements.items())
@@ -64,6 +73,46 @@ def ildg(links, bits=64, order=">", rows=3, without=(), **changes):
         "xlf-info": f"plaquette = {mean_plaquette(links):14.12f}\n trajectory nr = 7".encode(),
         "ildg-format": f'<ildgFormat xmlns="http://www.lqcd.org/ildg">{body}</ildgFormat>\0'.encode(),
         "ildg-binary-data": b"".join(sites),
-        "scidac-checksum": f"<c><suma>{sums[29]:x}</suma><sumb>{sums[31]:x}</sumb></c>".encode(),
+        "scidac-checksum": scidac_checksum(sites),
     }
     return b"".join(lime_record(*record) for record in records.items() if record[0] not in without)
+
+
+def scidac(links, bits=64, order=">", data="scidac-binary-data", **changes):
+    """`changes` are to the XML of the file and of the field."""
+    sites = [packed(site, bits, order) for site in site_numbers(links, 3)]
+    nt, nx, ny, nz = links.shape[:4]
+    precision = "F" if bits == 32 else "D"
+    of_file = {"dims": f"{nx} {ny} {nz} {nt} ", "volfmt": 0}
+    of_field = {"datatype": f"QDP_{precision}3_ColorMatrix", "precision": precision, "colors": 3}
+    of_field |= {"typesize": 18 * bits // 8, "datacount": 4}
+
+    def xml(elements):
+        return "".join(f"<{k}>{changes.get(k, v)}</{k}>" for k, v in elements.items()).encode()
+
+    records = {
+        "scidac-private-file-xml": xml(of_file),
+        "scidac-private-record-xml": xml(of_field),
+        "scidac-record-xml": b"<precision>the user's own</precision>",
+        data: b"".join(sites),
+        "scidac-checksum": scidac_checksum(sites),
+    }
+    return b"".join(lime_record(*record) for record in records.items())
+
+
+def milc(links, order=">", site_order=0):
+    numbers = [number for site in site_numbers(links, 3) for number in site]
+    sums = rotated_sums(struct.unpack(f"={len(numbers)}I", packed(numbers, 32, "=")))
+    nt, nx, ny, nz = links.shape[:4]
+    head = struct.pack(f"{order}5i64si2I", 20103, nx, ny, nz, nt, b"a date", site_order, *sums)
+    return head + packed(numbers, 32, order)
+
+
+def openqcd(links, plaquette=None):
+    extents, stored = links.shape[:4], []
+    for site in np.ndindex(extents):
+        for mu in range(4 * (sum(site) % 2)):
+            behind = tuple(x - (nu == mu) for nu, x in enumerate(site))
+            stored += [links[site][mu], links[behind][mu]]
+    trace = 3 * (plaquette or mean_plaquette(links))
+    return struct.pack("<4id", *extents, trace) + np.array(stored, "<c16").tobytes()

@@ -1,23 +1,28 @@
-"""The numbers in NERSC and ILDG files, which both formats order alike.
+"""What the formats share: the order of the numbers, and the checks of size, sums and means."""
 
-Slowest first: t, z, y, x, direction (x, y, z, t), row, column, real and imaginary part.
-"""
-
-from collections.abc import Iterable
-from dataclasses import dataclass
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
+from hpcsubset.physics.gauge import plaquette_traces
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.su3 import Links
 
 BIG, LITTLE = ">", "<"
 TOLERANCE = 1e-5  # on a stated mean, which its writer may have summed in single precision
+NO_CHECKSUM = "the file has no checksum, so damage to it may go unseen"
 
 
 @dataclass(frozen=True)
 class Layout:
+    """Slowest first: t, z, y, x, direction (x, y, z, t), row, column, real and imaginary part."""
+
     lattice: Lattice  # Nt x Nx x Ny x Nz
     bits: int  # of a real number
     rows: int  # of each link: 2 or 3
@@ -54,6 +59,20 @@ class Layout:
                 links[..., 2, :] = np.cross(links[..., 0, :], links[..., 1, :]).conj()
         return links
 
+    def refuse_swapped_extents(self, data: bytes, order: str, plaquette: float) -> None:
+        """No checksum covers the extents. A stated plaquette that fits another order is theirs."""
+        for extents in sorted(set(permutations(self.lattice.extents)) - {self.lattice.extents}):
+            other = replace(self, lattice=Lattice(extents))
+            if abs(plaquette_of(other.links(data, order)) - plaquette) <= TOLERANCE:
+                raise InputError(
+                    f"the stated plaquette is that of these links on {other.lattice}, not on "
+                    f"{self.lattice} (time first): fix the order of the extents"
+                )
+
+
+def plaquette_of(links: Links) -> float:
+    return float(plaquette_traces(links).real.mean())
+
 
 def check_size(found: int, needed: int, content: object) -> None:
     """Refuse `found` bytes of data where `content` takes `needed`."""
@@ -63,3 +82,30 @@ def check_size(found: int, needed: int, content: object) -> None:
             f"the file is {fault}, with {found} bytes of links where {content} takes {needed}: "
             "copy it again, or fix its header"
         )
+
+
+def read_rest(file: BinaryIO, needed: int, content: object) -> bytes:
+    """All after the header, which is read only if it has the size that `content` takes."""
+    start = file.tell()
+    check_size(file.seek(0, io.SEEK_END) - start, needed, content)
+    file.seek(start)
+    return file.read(needed)
+
+
+def check_rotated_sums(words: NDArray[np.uint32], stated: Sequence[int]) -> None:
+    """MILC's and SciDAC's pair: the XOR of all words n, rotated left by n mod 29 and n mod 31."""
+    for modulus, expected in zip((29, 31), stated, strict=True):
+        turns = np.arange(len(words), dtype=np.uint64) % modulus
+        shifted = int(np.bitwise_xor.reduce(words.astype(np.uint64) << turns))
+        if (found := shifted % 2**32 ^ shifted >> 32) != expected:
+            raise InputError(
+                f"the links have the checksum {found:x}, but the file states {expected:x}: "
+                "it is damaged, so copy it again"
+            )
+
+
+def report_mismatch(fault: str, has_checksum: bool, notes: list[str]) -> None:
+    """A stated mean is wrong. Beside a matching checksum it is left over from another field."""
+    if not has_checksum:
+        raise InputError(f"{fault}: check the extents, or copy the file again")
+    notes.append(f"{fault}: the checksum matches, so that value was taken as out of date")

@@ -2,15 +2,18 @@
 
 import json
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
 from hpcsubset.errors import InputError
+from hpcsubset.inputs import values
+from hpcsubset.inputs.model_input import PHYSICS, model_of, read_lattice
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, checked_links, lattice_of
-from hpcsubset.storage.gauge import ildg, nersc, npy
+from hpcsubset.storage.gauge import lime, milc, nersc, npy, openqcd
 from hpcsubset.storage.runs.run_file import read_run_links
 
 
@@ -26,10 +29,24 @@ class Format(Protocol):
         """The links as stored. `lattice` serves a file that names none. Warnings go to `notes`."""
 
 
-FORMATS: tuple[Format, ...] = (npy, nersc, ildg)
+FORMATS: tuple[Format, ...] = (npy, nersc, lime, milc, openqcd)
 
 _HDF5 = b"\x89HDF"
-_PACKED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PK\x03\x04")
+_LONGEST_PHYSICS = 2**16
+
+# What else is given by mistake, by a pattern of its first bytes.
+_OTHER_FILES = {
+    rb"\Z": "empty: copy it again",
+    rb"PK\x03\x04.{26,200}\.npy": "a .npz archive: unpack it, and give the .npy file of the links",
+    rb"\x1f\x8b|BZh|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed: unpack it first",
+    rb"PK\x03\x04|.{257}ustar": "an archive: unpack it first",
+    rb"version https://git-lfs": "a Git LFS pointer: fetch the data with git lfs pull",
+    rb"(?i:\s*<(!doctype )?html)": "a web page: download the data again",
+    rb"\x89PNG|%PDF|\xff\xd8\xff": "a figure or a document: give {kinds}",
+    rb"\x80[\x02-\x05]": "a Python pickle: write the links with numpy.save",
+    rb"[^\x00-\x08\x0e-\x1f]*\Z": "text: give {kinds}",
+    rb"": "of no known kind: give {kinds}",
+}
 
 
 @dataclass(frozen=True)
@@ -47,19 +64,19 @@ def read_links(
     chain: int = 0,
     step: int | None = None,
 ) -> LinkFile:
-    """Read a .npy array, a run file, or a NERSC or ILDG file, on `lattice` if one is given.
+    """Read a .npy array, a run file, or a NERSC, ILDG, SciDAC, MILC or openQCD gauge file.
 
-    A run file gives the latest links of one `chain`, or those it saved at `step`. A scan needs a
-    `point`. Bad input raises InputError.
+    The field must be on `lattice`, if that is given. A run file gives the latest links of one
+    `chain`, or those it saved at `step`. A scan needs a `point`. Bad input raises InputError.
     """
     path, notes = Path(path), list[str]()
     model: Model | None
-    wanted = None if lattice is None else Lattice.parse(lattice)
+    wanted = None if lattice is None else read_lattice(lattice)
     try:
         if path.exists() and not path.is_file():
             raise InputError("this is no regular file: name a file of links")
         with path.open("rb") as file:
-            start = file.read(64)
+            start = file.read(512)
             file.seek(0)
             if start.startswith(_HDF5):
                 model, links, damage = read_run_links(path, point, chain, step)
@@ -90,22 +107,24 @@ def _read_field(file: BinaryIO, start: bytes, lattice: Lattice | None, notes: li
     for module in FORMATS:
         if module.matches(start):
             return module.read(file, lattice, notes)
-    if start.startswith(_PACKED):
-        raise InputError("the file is compressed or an archive: unpack it first")
-    fault = "of no known kind" if start else "empty"
-    names = ", ".join(module.NAME for module in FORMATS)
-    raise InputError(f"the file is {fault}: give a run file or one of {names}")
+    what = next(text for mark, text in _OTHER_FILES.items() if re.match(mark, start, re.DOTALL))
+    kinds = f"a run file or a file of links ({', '.join(module.NAME for module in FORMATS)})"
+    raise InputError(f"the file is {what.format(kinds=kinds)}")
 
 
 def _saved_model(path: Path, links: Links) -> Model | None:
     if not path.exists():
         return None
     try:
+        if not path.is_file() or path.stat().st_size > _LONGEST_PHYSICS:
+            raise InputError(f"it is no file within the limit of {_LONGEST_PHYSICS} bytes")
         saved = dict(json.loads(path.read_bytes()))
-        lattice, mu = Lattice.parse(saved.pop("lattice")), saved.pop("mu")
-        model = Model(lattice, complex(*mu) if isinstance(mu, list) else mu, **saved)
-    except (ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{path.name} holds no physics ({error}): fix or remove it") from None
-    if lattice != lattice_of(links):
-        raise InputError(f"{path.name} is for another field, on {lattice}: remove it")
+        if unknown := saved.keys() - PHYSICS:
+            raise InputError(f"unknown key {values.quoted(min(unknown))}")
+        model = model_of(saved)
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
+        cause = f" ({error})" if isinstance(error, InputError) else ""
+        raise InputError(f"{path.name} holds no physics{cause}: fix or remove it") from None
+    if model.lattice != lattice_of(links):
+        raise InputError(f"{path.name} is for another field, on {model.lattice}: remove it")
     return model

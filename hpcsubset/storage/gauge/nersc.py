@@ -1,6 +1,5 @@
 """NERSC gauge files: lines of `KEY = value`, then the links."""
 
-import io
 import re
 from collections.abc import Callable
 from typing import BinaryIO, TypeVar
@@ -8,10 +7,18 @@ from typing import BinaryIO, TypeVar
 import numpy as np
 
 from hpcsubset.errors import InputError
-from hpcsubset.physics.gauge import plaquette_traces
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.su3 import Links, checked_links
-from hpcsubset.storage.gauge.gauge_data import BIG, LITTLE, TOLERANCE, Layout, check_size
+from hpcsubset.storage.gauge.gauge_data import (
+    BIG,
+    LITTLE,
+    NO_CHECKSUM,
+    TOLERANCE,
+    Layout,
+    plaquette_of,
+    read_rest,
+    report_mismatch,
+)
 
 T = TypeVar("T")
 
@@ -32,15 +39,24 @@ def read(file: BinaryIO, lattice: Lattice | None, notes: list[str]) -> Links:
     bits, orders = _entry(header, "FLOATING_POINT", _number_format)
     extents = tuple(_entry(header, f"DIMENSION_{axis}", int) for axis in (4, 1, 2, 3))
     layout = Layout(Lattice(extents), bits, _entry(header, "DATATYPE", _ROWS.__getitem__))
-    check_size(file.seek(0, io.SEEK_END) - start, layout.size, layout)
     file.seek(start)
-    data = file.read(layout.size)
+    data = read_rest(file, layout.size, layout)
     if "CHECKSUM" in header:
         orders = _orders_with_checksum(data, orders, _entry(header, "CHECKSUM", _word))
     else:
-        notes.append("the file has no checksum, so damage to it may go unseen")
-    links = checked_links(layout.links(data, layout.likeliest_order(data, orders)))
-    _check_means(header, links)
+        notes.append(NO_CHECKSUM)
+    order = layout.likeliest_order(data, orders)
+    links = checked_links(layout.links(data, order))
+    link_trace = np.trace(links, axis1=-2, axis2=-1).real.mean() / 3
+    for key, found in ("PLAQUETTE", plaquette_of(links)), ("LINK_TRACE", link_trace):
+        if key in header and not abs((stated := _mean(header[key])) - found) <= TOLERANCE:
+            if key == "PLAQUETTE":
+                layout.refuse_swapped_extents(data, order, stated)
+            fault = (
+                f"the links have the {key.lower().replace('_', ' ')} {found:.10f}, "
+                f"but the header states {key} = {header[key]:.40}"
+            )
+            report_mismatch(fault, "CHECKSUM" in header, notes)
     return links
 
 
@@ -48,7 +64,10 @@ def _read_header(file: BinaryIO) -> tuple[dict[str, str], int]:
     """Its entries in upper case, without the empty ones, and where the links start."""
     text = file.read(_LONGEST_HEADER).upper().decode("latin-1")
     if not (end := re.search(r"^[ \t]*END_HEADER[ \t\r]*\n", text, re.MULTILINE)):
-        raise InputError("the NERSC header has no END_HEADER, so the file is cut: copy it again")
+        raise InputError(
+            f"the NERSC header has no END_HEADER within the limit of {_LONGEST_HEADER} bytes: "
+            "copy the file again"
+        )
     lines = (line.partition("=") for line in text[: end.start()].split("\n"))
     return {key.strip(): value.strip() for key, _, value in lines if value.strip()}, end.end()
 
@@ -60,12 +79,20 @@ def _entry(header: dict[str, str], key: str, read: Callable[[str], T]) -> T:
         return read(header[key])
     except (KeyError, ValueError):
         raise InputError(
-            f"cannot read {key} = {header[key]!r} in the NERSC header of an SU(3) field: fix it"
+            f"the NERSC header has {key} = {header[key][:40]!r}, which is not that of an SU(3) "
+            "gauge field: fix it, or give another file"
         ) from None
 
 
 def _number_format(text: str) -> tuple[int, list[str]]:
     return {"IEEE32": 32, "IEEE64": 64}[text[:6]], _ORDERS[text[6:]]
+
+
+def _mean(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan
 
 
 def _word(text: str) -> int:
@@ -81,16 +108,3 @@ def _orders_with_checksum(data: bytes, orders: list[str], stated: int) -> list[s
             "the file is damaged, so copy it again"
         )
     return [order for order in orders if sums[order] == stated]
-
-
-def _check_means(header: dict[str, str], links: Links) -> None:
-    link_trace = np.trace(links, axis1=-2, axis2=-1).real.mean() / 3
-    for key, found in (
-        ("PLAQUETTE", plaquette_traces(links).real.mean()),
-        ("LINK_TRACE", link_trace),
-    ):
-        if key in header and not abs(_entry(header, key, float) - found) <= TOLERANCE:
-            raise InputError(
-                f"the links have the {key.lower().replace('_', ' ')} {found:.10f}, but the header "
-                f"states {key} = {header[key]}: check its extents, or copy the file again"
-            )

@@ -1,8 +1,9 @@
-"""NERSC and ILDG files."""
+"""The gauge files of other codes."""
 
 import json
 import re
 import tracemalloc
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,22 @@ import pytest
 
 from hpcsubset.api.weight import weight
 from hpcsubset.errors import InputError
+from hpcsubset.physics.gauge import mean_plaquette
 from hpcsubset.storage.gauge.link_files import read_links
 
 from support.fields import field
-from support.gauge_files import ildg, lime_record, nersc
+from support.gauge_files import ildg, lime_record, milc, nersc, openqcd, scidac
 
-PUBLIC = Path(__file__).parents[4] / "shared" / "gauge"
+EXPECTED = Path(__file__).parents[4] / "shared" / "gauge" / "expected.json"
 
 LINKS = field("2x4x2x6")[1]  # over 31 sites, so that the checksums' rotations wrap
-NERSC, ILDG = nersc(LINKS), ildg(LINKS)
+NERSC, ILDG, SCIDAC, MILC, OPENQCD = (
+    write(LINKS) for write in (nersc, ildg, scidac, milc, openqcd)
+)
+PROPAGATOR = scidac(LINKS, datatype="USQCD_D3_DiracFermion", typesize=192, datacount=3)
+OPEN = LINKS.copy()
+OPEN[-1, ..., 0, :, :] = 0
+STALE = lime_record("xlf-info", b"plaquette = 0.5")
 BARE = ildg(LINKS, without=("ildg-format", "scidac-checksum", "xlf-info"))
 
 
@@ -84,13 +92,61 @@ def test_a_bare_binary_record_takes_the_lattice_from_the_user(read, bits):
     assert f"{bits} bits" in found.notes[0]
 
 
+@pytest.mark.parametrize("data", ["scidac-binary-data", "ildg-binary-data"])
+@pytest.mark.parametrize("order", [">", "<"])
+@pytest.mark.parametrize("bits", [32, 64])
+def test_a_scidac_file_is_read(read, bits, order, data):
+    found = read(scidac(LINKS, bits, order, data))
+    np.testing.assert_array_equal(found.links, LINKS.astype(f"c{bits // 4}"))
+    assert len(found.notes) == (order == "<")
+
+
+def test_the_gauge_field_is_found_among_other_fields(read):
+    other = scidac(field("2x4x2x6", "cold")[1], 32, typesize=24, datacount=1)
+    np.testing.assert_array_equal(read(other + SCIDAC + other).links, LINKS)
+
+
+@pytest.mark.parametrize("order", [">", "<"])
+def test_a_milc_file_is_read(read, order):
+    found = read(milc(LINKS, order))
+    np.testing.assert_array_equal(found.links, LINKS.astype("c8"))
+    assert not found.notes
+
+
+def test_an_openqcd_file_is_read(read):
+    links = field("4x6x2x8")[1]
+    np.testing.assert_array_equal(read(openqcd(links)).links, links)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        STALE + ILDG,
+        STALE + SCIDAC,
+        nersc(LINKS, PLAQUETTE=0.5),
+        nersc(LINKS, PLAQUETTE="unknown"),
+        nersc(LINKS, LINK_TRACE=0.5),
+    ],
+    ids=["ildg", "scidac", "nersc", "nersc word", "nersc link trace"],
+)
+def test_a_stale_mean_beside_a_matching_checksum_only_warns(read, content):
+    found = read(content)
+    np.testing.assert_array_equal(found.links, LINKS)
+    assert ["out of date" in note for note in found.notes] == [True]
+
+
+def test_deeply_nested_xml_is_no_obstacle(read):
+    nested = "su3gauge</field>" + "<a>" * 9000 + "</a>" * 9000 + "<field>"
+    np.testing.assert_array_equal(read(ildg(LINKS, field=nested)).links, LINKS)
+
+
 FAULTS = {
     "nersc last bit": (flipped(NERSC, -1), None, "checksum"),
     "nersc wrong order": (nersc(LINKS, FLOATING_POINT="IEEE64LITTLE"), None, "checksum"),
-    "nersc plaquette": (nersc(LINKS, PLAQUETTE=0.5), None, "states PLAQUETTE = 0.5"),
-    "nersc nan plaquette": (nersc(LINKS, PLAQUETTE="nan"), None, "states PLAQUETTE"),
-    "nersc link trace": (nersc(LINKS, LINK_TRACE=0.5), None, "link trace"),
-    "nersc swapped extents": (nersc(LINKS, DIMENSION_1=6, DIMENSION_3=4), None, "plaquette"),
+    "nersc plaquette": (nersc(LINKS, PLAQUETTE=0.5, CHECKSUM=None), None, "states PLAQUETTE = 0.5"),
+    "nersc nan plaquette": (nersc(LINKS, PLAQUETTE="nan", CHECKSUM=None), None, "states PLAQUETTE"),
+    "nersc link trace": (nersc(LINKS, LINK_TRACE=0.5, CHECKSUM=None), None, "link trace"),
+    "nersc swapped extents": (nersc(LINKS, DIMENSION_1=6, DIMENSION_3=4), None, "on 2x4x2x6, not"),
     "nersc cut": (NERSC[:-8], None, "cut short"),
     "nersc cut header": (NERSC[:90], None, "no END_HEADER"),
     "nersc oversized": (NERSC + b"\n", None, "oversized"),
@@ -103,7 +159,8 @@ FAULTS = {
     "nersc nan": (nersc(np.nan * LINKS, rows=2), None, "NaN"),
     "ildg bit": (flipped(ILDG, 5007), None, "checksum"),
     "ildg sumb": (ILDG.replace(b"<sumb>", b"<sumc>"), None, "sumb"),
-    "ildg plaquette": (ildg(LINKS, lx=6, lz=4), None, "plaquette"),
+    "ildg swapped extents": (ildg(LINKS, lx=6, lz=4), None, "on 2x4x2x6, not on 2x6x2x4"),
+    "ildg plaquette": (STALE + ildg(LINKS, without=["scidac-checksum"]), None, "states 0.5"),
     "ildg cut": (ILDG[:9000], None, "cut short.*ildg-binary-data"),
     "ildg cut in a head": (ILDG[:100], None, "cut short"),
     "ildg no links": (ildg(LINKS, without=["ildg-binary-data"]), None, "0 records"),
@@ -112,6 +169,22 @@ FAULTS = {
     "ildg oversized record": (ildg(LINKS, precision=32), None, "oversized"),
     "ildg su2": (ildg(LINKS, field="su2gauge"), None, "su2gauge"),
     "ildg precision": (ildg(LINKS, precision=16), None, "precision"),
+    "scidac bit": (flipped(SCIDAC, 5007), None, "checksum"),
+    "scidac cut": (SCIDAC[:9000], None, "cut short.*scidac-binary-data"),
+    "scidac propagator": (PROPAGATOR, None, "SciDAC file holds 'USQCD_D3_DiracFermion'"),
+    "scidac su2": (scidac(LINKS, datatype="D2_ColorMatrix", typesize=64), None, "holds 'D2_Col"),
+    "scidac two fields": (SCIDAC + SCIDAC, None, "2 records"),
+    "scidac part": (scidac(LINKS, volfmt=2), None, "one part.*single file"),
+    "scidac three extents": (scidac(LINKS, dims="4 4 6"), None, "dims"),
+    "scidac other volume": (scidac(LINKS, dims="4 4 4 4"), None, "cut short"),
+    "milc bit": (flipped(MILC, -1), None, "checksum"),
+    "milc second sum": (flipped(MILC, 95), None, "checksum"),
+    "milc cut": (MILC[:-4], None, "cut short.*MILC"),
+    "milc cut header": (MILC[:50], None, "cut short.*MILC"),
+    "milc checkpoint": (milc(LINKS, site_order=1), None, "save_serial"),
+    "openqcd cut": (OPENQCD[:-8], None, "cut short.*openQCD"),
+    "openqcd plaquette": (openqcd(LINKS, 0.5), None, "states 0.5"),
+    "openqcd open": (openqcd(OPEN), None, "open boundaries"),
     "bare without lattice": (BARE, None, "--lattice"),
     "bare on two dimensions": (BARE, "8x12", "four extents"),
     "bare on another volume": (BARE, "4x4x4x4", "right --lattice"),
@@ -137,10 +210,17 @@ def test_a_faulty_file_is_refused_in_one_line_with_the_cause(read, fault):
         (nersc(LINKS, DIMENSION_4=10**12), "past the limit"),
         (ildg(LINKS, lt=16, lx=16, ly=16, lz=16), "cut short, with"),
         (lime_record("ildg-binary-data", b"").replace(bytes(8), b"\xff" * 8, 1), "cut short, with"),
+        (b"BEGIN_HEADER\n" + b"a = b\n" * 2**20, "within the limit"),
+        (nersc(LINKS, DIMENSION_4="9" * 10**5), r"^.{,400}$"),
+        (lime_record("note", b"") * 10**5, "limit of 1000 records"),
+        (ildg(LINKS, note=" " * 10**7), "ildg-format is past the limit"),
+        (scidac(LINKS, dims="64 64 64 64"), "past the limit"),
+        (MILC[:4] + bytes([0, 0, 0, 16] * 4) + MILC[20:], "cut short, with"),
+        (bytes([16, 0, 0, 0] * 4) + OPENQCD[16:], "cut short, with"),
     ],
-    ids=["nersc", "nersc past the limit", "ildg", "lime"],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_header_that_promises_too_much_allocates_nothing(read, content, cause):
+def test_a_file_past_a_limit_is_refused_in_little_memory(read, content, cause):
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match=cause):
@@ -150,12 +230,15 @@ def test_a_header_that_promises_too_much_allocates_nothing(read, content, cause)
         tracemalloc.stop()
 
 
-@pytest.mark.skipif(not PUBLIC.exists(), reason="other codes' files are not part of this project")
-@pytest.mark.parametrize("name", ["t_nersc.cfg", "lat.sample.l4444.ildg", "conf_00000100.ildg"])
-def test_files_of_other_codes_give_their_known_values(name):
-    cases = json.loads((PUBLIC / "expected.json").read_text())
-    (case,) = (each for each in cases if each["file"] == name)
-    links = read_links(PUBLIC / name, case["lattice"]).links
-    found = weight(links, subset=case["subset"], mass=case["mass"], mu=case["mu"])
-    for key in ("plaquette", "log_abs_sigma", "phase"):
-        assert getattr(found, key) == pytest.approx(case[key], abs=1e-9)
+@pytest.mark.parametrize(
+    "case", json.loads(EXPECTED.read_text()) if EXPECTED.exists() else [], ids=itemgetter("file")
+)
+def test_files_of_other_codes_give_their_known_values(case):
+    """Skipped unless these files lie beside the checkout: they are not part of this project."""
+    found = read_links(EXPECTED.with_name(case["file"]), case["lattice"])
+    assert bool(found.notes) == (case["file"] == "conf_00000100.ildg")  # which has only the links
+    assert mean_plaquette(found.links) == pytest.approx(case["plaquette"], abs=1e-9)
+    if "subset" in case:
+        result = weight(found.links, subset=case["subset"], mass=case["mass"], mu=case["mu"])
+        for key in ("log_abs_sigma", "phase"):
+            assert getattr(result, key) == pytest.approx(case[key], abs=1e-9)

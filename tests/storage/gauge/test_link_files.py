@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -19,6 +20,16 @@ def npy(array):
     file = io.BytesIO()
     np.save(file, array)
     return file.getvalue()
+
+
+def npz(array):
+    file = io.BytesIO()
+    np.savez(file, links=array)
+    return file.getvalue()
+
+
+def with_header(text):
+    return b"\x93NUMPY\x02\x00" + len(text).to_bytes(4, "little") + text.encode()
 
 
 @pytest.mark.parametrize(
@@ -42,7 +53,19 @@ def test_an_array_is_read_unchanged_whatever_its_name(tmp_path, array):
 
 FAULTS = {
     "empty": (b"", "empty"),
-    "text": (b"lattice = '4x4'\n", "no known kind"),
+    "text": (b"lattice = '4x4'\n", "is text"),
+    "unknown": (bytes(range(256)), "no known kind.*MILC"),
+    "npz": (npz(LINKS), r"\.npz archive"),
+    "tar": (b"field".ljust(257, b"\0") + b"ustar", "an archive"),
+    "pickled array": (pickle.dumps(LINKS), "Python pickle"),
+    "lfs": (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
+    "html": (b"\n<!DOCTYPE html><html>", "web page"),
+    "png": (b"\x89PNG\r\n\x1a\n", "figure"),
+    "long header": (with_header(" " * 10**6), "limit of 10000 bytes"),
+    "nested header": (with_header("(" * 4000 + ")" * 4000), "damaged"),
+    "nested signs": (with_header("-" * 9000 + "1"), "damaged"),
+    "list as key": (with_header("{[]: 1}"), "damaged"),
+    "empty type": (with_header("{'descr': (), 'fortran_order': False, 'shape': ()}"), "damaged"),
     "gzip": (gzip.compress(npy(LINKS)), "unpack"),
     "cut": (npy(LINKS)[:-1], "cut short"),
     "cut header": (npy(LINKS)[:40], "header is cut"),
@@ -87,7 +110,16 @@ def test_the_physics_saved_beside_an_array_comes_with_it(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "saved", ["", "[1]", "{}", '{"lattice": "4x2", "mu": "x"}', '{"lattice": "4x4", "mu": 0}']
+    "saved",
+    [
+        "",
+        "[1]",
+        "{}",
+        '{"lattice": "4x2", "mu": "x"}',
+        '{"lattice": "4x4", "mu": 0}',
+        pytest.param("[" * 60_000, id="nested"),
+        pytest.param('{"lattice": "4x2", "mu": 0}' + " " * 10**5, id="long"),
+    ],
 )
 def test_unusable_physics_beside_an_array_is_not_passed_over(tmp_path, saved):
     np.save(path := tmp_path / "worst.npy", LINKS)

@@ -1,6 +1,8 @@
 # Every target sets up what it needs. `make help` lists them.
 
-PYTHON ?= python3
+# The first that is new enough: the python3 of macOS and of many clusters is not.
+PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
+	$$name -c 'import tomllib' 2>/dev/null && echo $$name && exit; done; echo python3)
 RANKS ?= 2
 WORKERS ?= 2
 MPICC ?= mpicc
@@ -24,7 +26,7 @@ MPI_TESTS := -m mpi4py -m pytest --only-mpi --exitfirst --quiet -p no:cacheprovi
 HDF5_NAME = $(shell pkg-config --exists hdf5-mpi && echo hdf5-mpi || echo hdf5)
 FIND_HDF5 = $(if $(HDF5_DIR),,HDF5_PKGCONFIG_NAME=$${HDF5_PKGCONFIG_NAME:-$(HDF5_NAME)})
 
-ifneq ($(shell command -v ccache),)
+ifneq ($(shell command -v ccache 2>/dev/null),)
 export CC := $(if $(findstring ccache,$(CC)),,ccache )$(CC)
 export CXX := $(if $(findstring ccache,$(CXX)),,ccache )$(CXX)
 endif
@@ -67,6 +69,8 @@ clean:  ## remove both environments and everything built
 	rm -rf $(SERIAL) $(PARALLEL) build dist *.egg-info hpcsubset/kernels/*.so
 
 $(SERIAL)/bin/pip $(PARALLEL)/bin/pip:
+	@$(PYTHON) -c 'import tomllib' 2>/dev/null || \
+		{ echo "$(PYTHON) is not Python 3.11 or later: name one, as in make PYTHON=python3.12"; exit 2; }
 	$(PYTHON) -m venv $(@:/bin/pip=)
 
 $(SERIAL)/.installed: $(KERNELS) | $(SERIAL)/bin/pip

@@ -5,7 +5,7 @@
 #     hpcsubset analyze SCAN-*.h5
 #
 # Edit the account, the partition and the modules. `hpcsubset run SCAN.toml --dry-run` lists the
-# points; the array below covers those of scan.toml.
+# points; the array below covers those of scan.toml. With --output NAME.h5 the files are NAME-K.h5.
 
 #SBATCH --account=my-project
 #SBATCH --partition=compute
@@ -13,6 +13,7 @@
 #SBATCH --job-name=hpcsubset
 #SBATCH --array=0-8
 #SBATCH --ntasks=2
+#SBATCH --ntasks-per-core=1
 #SBATCH --time=04:00:00
 #SBATCH --signal=USR1@300
 #SBATCH --requeue
@@ -24,15 +25,24 @@
 # source ~/hpcsubset/.venv-parallel/bin/activate
 
 program=$(command -v hpcsubset) || { echo "hpcsubset is not on PATH: edit the modules"; exit 2; }
-if [[ -x ${program%/*}/hydra_pmi_proxy ]]; then # the mpich wheel, not the cluster's own MPI
-    export SLURM_MPI_TYPE=pmi2
+if [[ -x ${program%/*}/hydra_pmi_proxy && -z $MPI4PY_LIBMPI ]]; then # the mpich wheel is in use
+    export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2}
+fi
+if [[ $SLURM_CPUS_PER_TASK ]]; then # srun does not always take this over from sbatch
+    export SRUN_CPUS_PER_TASK=${SRUN_CPUS_PER_TASK:-$SLURM_CPUS_PER_TASK}
 fi
 
 scan=$(basename "${1:?name the input file of a scan}" .toml)
-point=$SLURM_ARRAY_TASK_ID
+point=${SLURM_ARRAY_TASK_ID:?submit this script with sbatch}
+previous=
+for word; do
+    [[ $previous == --output || $word == --output=* ]] && scan=${word#--output=}
+    [[ ${word%%=*} == --point ]] && { echo "choose points with sbatch --array, not --point"; exit 2; }
+    previous=$word
+done
 
 # Five minutes before the limit the ranks get SIGUSR1, write a checkpoint and exit 75.
-srun --kill-on-bad-exit "$program" run --resume "$@" --point "$point" --output "$scan-$point.h5"
+srun --kill-on-bad-exit "$program" run --resume "$@" --point "$point" --output "${scan%.h5}-$point.h5"
 status=$?
 
 # The cap keeps a job that is too short to make progress from using up the account.

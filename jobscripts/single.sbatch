@@ -10,6 +10,7 @@
 
 #SBATCH --job-name=hpcsubset
 #SBATCH --ntasks=32
+#SBATCH --ntasks-per-core=1
 #SBATCH --time=04:00:00
 #SBATCH --signal=USR1@300
 #SBATCH --requeue
@@ -21,8 +22,11 @@
 # source ~/hpcsubset/.venv-parallel/bin/activate
 
 program=$(command -v hpcsubset) || { echo "hpcsubset is not on PATH: edit the modules"; exit 2; }
-if [[ -x ${program%/*}/hydra_pmi_proxy ]]; then # the mpich wheel, not the cluster's own MPI
-    export SLURM_MPI_TYPE=pmi2
+if [[ -x ${program%/*}/hydra_pmi_proxy && -z $MPI4PY_LIBMPI ]]; then # the mpich wheel is in use
+    export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2}
+fi
+if [[ $SLURM_CPUS_PER_TASK ]]; then # srun does not always take this over from sbatch
+    export SRUN_CPUS_PER_TASK=${SRUN_CPUS_PER_TASK:-$SLURM_CPUS_PER_TASK}
 fi
 
 # Five minutes before the limit the ranks get SIGUSR1, write a checkpoint and exit 75.

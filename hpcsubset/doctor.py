@@ -69,6 +69,9 @@ def diagnose() -> Iterator[Finding]:
 def _library() -> Finding:
     if name := library():
         return Finding("MPI library", name)
+    if reason := launcher.inheritance():
+        fix = "for more ranks, start hpcsubset itself with mpirun or srun"
+        return Finding("MPI library", f"not started, since {reason}", "advice", fix)
     fix = "load an MPI module, or pip install mpich"
     return Finding("MPI library", "none, so a job is one process", "advice", fix)
 

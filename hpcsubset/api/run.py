@@ -65,9 +65,9 @@ def run(
     A scan may also be a list or an array, a time a timedelta, and `target_error` a dict such as
     {"density": 0.01, "plaquette": "1%"}. `analyze` gives the results.
 
-    Collective: under mpirun every rank calls it, and all get the same outcome. A signal or
-    `wall_time` ends it early, with a checkpoint and with `finished` false. Bad input raises
-    InputError before any file changes.
+    Collective: under mpirun every rank calls it with the same arguments (or None), and all get
+    the same outcome. A signal or `wall_time` ends it early, with a checkpoint and with `finished`
+    false. Bad input raises InputError before any file changes.
     """
     keywords = [(name, value) for name, value in locals().items() if name in keys_of("run")]
 
@@ -77,7 +77,7 @@ def run(
             raise InputError(f"{input_file} asks for a dry run: use the command `hpcsubset run`")
         return make_settings(given)
 
-    checked_world()
+    checked_world({"input_file": input_file, **dict(keywords)})
     with threads.single_threaded():
         return run_job(world().on_root(read), progress, note=_warn)
 

@@ -4,20 +4,24 @@ import cmath
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcsubset.engines.base import Engine, Summation
 from hpcsubset.engines.canonical.weights import canonical_weights, check_canonical, sums_per_circle
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.engines.sums import Canonical
+from hpcsubset.errors import InputError
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.parallel.summation import common_instruction_set, lead
-from hpcsubset.parallel.world import Communicator, world
+from hpcsubset.parallel.world import Communicator, checked_world
 from hpcsubset.physics.gauge import mean_plaquette
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, checked_links, lattice_of
@@ -78,8 +82,9 @@ def weight(
 ) -> Weight:
     """Sum the subset of `links`, an SU(3) field of shape (Nt, N1, ..., d, 3, 3), as they are.
 
-    With `mpi` the call is collective: all ranks share the sum for rank 0's arguments, and all
-    return its result. Bad input raises InputError.
+    With `mpi` the call is collective: all ranks share the sum for rank 0's links, and all
+    return its result. The other ranks give the same physics, or None for `links`. Bad input raises
+    InputError.
     """
 
     def checked() -> tuple[Model, Links, str]:
@@ -95,8 +100,17 @@ def weight(
         )
         return model, field, engine
 
-    ranks = world() if mpi else Communicator()
-    return weigh(ranks, *ranks.on_root(checked), isa, derivatives=derivatives, canonical=canonical)
+    ranks, own_field, request = Communicator(), None, {}
+    if mpi:
+        with suppress(InputError):  # no request of its own, or one that rank 0 refuses below
+            model, own_field, _ = checked()
+            request = model.parameters() | {"derivatives": derivatives, "canonical": canonical}
+        ranks = checked_world(request)
+    model, field, name = ranks.on_root(checked)
+    if own_field is not None and not np.array_equal(own_field, field):
+        text = f"rank {ranks.rank} gets the weight of rank 0's links: for its own, leave out mpi"
+        warnings.warn(text, RuntimeWarning, stacklevel=2)
+    return weigh(ranks, model, field, name, isa, derivatives=derivatives, canonical=canonical)
 
 
 def weigh(

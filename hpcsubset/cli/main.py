@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import shlex
 import signal
 import sys
 import time
@@ -15,7 +16,7 @@ from hpcsubset.errors import InputError, SharedError
 from hpcsubset.inputs import values
 from hpcsubset.parallel import launcher, threads
 from hpcsubset.parallel.stop import catching_signals, ignore_signals_until_exit
-from hpcsubset.parallel.world import abort_on_error, checked_world, world
+from hpcsubset.parallel.world import abort_on_error, checked_world, require_one_request, world
 from hpcsubset.version import VERSION
 
 _DESCRIPTION = "Lattice QCD at nonzero chemical potential by centre subsets."
@@ -90,7 +91,8 @@ def _dispatch(words: Sequence[str]) -> int:
 def _run_command(name: str, words: Sequence[str]) -> int:
     ranks = COMMANDS[name].ranks
     if ranks == "first" and not is_first_rank():
-        return 0
+        return 0 if launcher.leave_to_rank_0([name, *words]) else BAD_INPUT
+    request = {"command": shlex.join([name, *words])}
     if "numpy" not in sys.modules:
         threads.default_to_one()
     _require_kernels()
@@ -101,12 +103,17 @@ def _run_command(name: str, words: Sequence[str]) -> int:
         arguments = Parser(name, module.__doc__).read(words)
     except SystemExit:  # argparse has printed the help
         return 0
+    except InputError:
+        if ranks != "first" and launcher.detect():  # the other ranks may have no such fault
+            checked_world(request)
+        raise
     execute: Callable[[dict[str, object]], int] = module.execute
     if ranks == "unchecked":
         launcher.refuse_fatal_start()
+        require_one_request(request)
     if ranks != "together":
         return execute(arguments)
-    checked_world()
+    checked_world(request)
     with abort_on_error(), threads.single_threaded(), _first_rank_prints():
         code = execute(arguments)
         sys.stdout.flush()

@@ -1,4 +1,4 @@
-"""One BLAS thread a rank, since the ranks already fill the cores."""
+"""One BLAS thread per rank, since the ranks already fill the cores."""
 
 import os
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from threadpoolctl import ThreadpoolController
 
-# Every BLAS reads the common variable, unless one of its own is set.
+# Every BLAS but Apple's reads the common variable, unless one of its own is set.
 _COMMON = "OMP_NUM_THREADS"
 _OWN = {
     "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS"),
@@ -19,6 +19,7 @@ def default_to_one() -> None:
     """For a command, before BLAS loads: a node full of ranks may not be allowed a pool each."""
     if not _is_set(_COMMON):
         os.environ[_COMMON] = "1"
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", os.environ[_COMMON])  # Apple's Accelerate
 
 
 def pools() -> dict[str, int]:

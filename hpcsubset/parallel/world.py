@@ -2,15 +2,19 @@
 
 import functools
 import os
+import re
+import socket
 import sys
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from hpcsubset.errors import InputError, SharedError
+from hpcsubset.memory import agree_on_budget, own_limits
 from hpcsubset.parallel import launcher
 
 if TYPE_CHECKING:
@@ -21,6 +25,7 @@ T = TypeVar("T")
 _SPIN_SECONDS = 2e-3
 _LONGEST_NAP = 2e-3
 _NAP_SHARE = 0.01
+_ABSENT_LIBRARY = re.compile(r"libmpi[\w.]*: cannot open|no such file\)")  # on Linux and on macOS
 
 
 _SHARED = (InputError, SharedError)
@@ -133,31 +138,45 @@ def _unwrap(outcome: tuple[T | None, Exception | None]) -> T:
     return cast(T, result)
 
 
-@functools.cache
 def world() -> Communicator:
     """All ranks of the job."""
-    launcher.prepare()
-    try:
-        with warnings.catch_warnings():
-            # That is a launcher which does not fit the library, and launcher.py says so better.
-            warnings.filterwarnings("ignore", "suspicious MPI execution")
-            from mpi4py import MPI
-    except (ImportError, RuntimeError):
-        print(
-            "hpcsubset: no MPI library was found, so this runs as one process "
-            "(load an MPI module, or pip install mpich)",
-            file=sys.stderr,
-        )
+    ranks = _world_of(os.getpid())  # a forked child is not its parent's rank
+    if ranks.has_mpi and ranks.size == 1 and not sys.modules["mpi4py.MPI"].Is_thread_main():
         return Communicator()
-    return Communicator(MPI.COMM_WORLD)
+    return ranks
 
 
-def checked_world() -> Communicator:
-    """The `world` of a job that must run once: copies of rank 0 are refused."""
+def checked_world(request: Mapping[str, object]) -> Communicator:
+    """The `world`, if it is one job whose ranks all have this `request`. Collective."""
     launcher.refuse_fatal_start()
-    if reason := launcher.mismatch(world().size, library()):
+    ranks = world()
+    if reason := launcher.mismatch(ranks.size, library()):
         raise InputError(reason)
-    return world()
+    require_one_request(request)
+    agree_on_budget(ranks.allgather(own_limits()))
+    return ranks
+
+
+def require_one_request(request: Mapping[str, object]) -> None:
+    """Collective: rank 0's request is served, so no rank may have another. None defers to it.
+
+    The folder is part of a request. Only on one node can two folders be told apart by their names.
+    """
+    if world().size == 1:
+        return
+    own = {name: _spelling(value) for name, value in request.items() if value is not None}
+    folder = os.path.realpath(os.curdir)
+    requests = world().allgather((own, socket.gethostname(), folder))
+    first, folders = requests[0][0], dict[str, str]()
+    for rank, (given, node, folder) in enumerate(requests):
+        usual = first | {"folder": folders.setdefault(node, folder)}
+        for name, value in (given | {"folder": folder}).items():
+            if value != usual.get(name):
+                raise InputError(
+                    f"rank {rank} has the {name} {value}, where another has "
+                    f"{usual.get(name, 'none')}, but all ranks work on one request: give all the "
+                    "same, such as a list of values for a scan, or start a job for each"
+                )
 
 
 def library() -> str | None:
@@ -168,6 +187,53 @@ def library() -> str | None:
 
     name, version = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
+
+
+@functools.cache
+def _world_of(process: int) -> Communicator:
+    if reason := launcher.inheritance():
+        if (above := launcher.named()) and above.size > 1:
+            print(f"hpcsubset: this process runs alone, since {reason}", file=sys.stderr)
+        return Communicator()
+    launcher.prepare()
+    try:
+        with warnings.catch_warnings():
+            # That is a launcher which does not fit the library, and launcher.py says so better.
+            warnings.filterwarnings("ignore", "suspicious MPI execution")
+            import mpi4py
+
+            if mpi4py.rc.thread_level == "multiple":  # at which Open MPI may rule out UCX
+                mpi4py.rc.thread_level = "funneled"
+            from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        cause = _load_failure(error)
+        print(
+            f"hpcsubset: no MPI library was found, so this runs as one process ({cause})",
+            file=sys.stderr,
+        )
+        return Communicator()
+    return Communicator(MPI.COMM_WORLD)
+
+
+def _load_failure(error: Exception) -> str:
+    """The loader's own words, and the fix. mpi4py gives a line for each name that it tried."""
+    lines = str(error).splitlines() or [""]
+    telling = [line for line in lines[1:] if not _ABSENT_LIBRARY.search(line)]
+    if os.environ.get("MPI4PY_LIBMPI"):
+        fix = "check MPI4PY_LIBMPI"
+    elif "CRAY_MPICH_DIR" in os.environ:
+        fix = "load the module cray-mpich-abi, and put CRAY_LD_LIBRARY_PATH into LD_LIBRARY_PATH"
+    else:
+        fix = "load an MPI module, or pip install mpich"
+    return f"{(telling or lines)[-1]:.300}: {fix}"
+
+
+def _spelling(value: object) -> str:
+    """Short, and equal on all ranks for equal values."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    text = repr(os.fspath(value) if isinstance(value, os.PathLike) else value)
+    text = re.sub(r" at 0x\w+>", ">", text)
+    return text if len(text) <= 200 else f"{text[:60]}... (CRC {zlib.crc32(text.encode()):08x})"
 
 
 @contextmanager

@@ -131,7 +131,7 @@ def test_a_stopped_run_exits_75_and_names_the_command_that_continues_it(command,
 )
 def test_a_signal_during_start_up_stops_a_job_instead_of_killing_it(command, monkeypatch, words):
     monkeypatch.setattr(
-        "hpcsubset.cli.main.checked_world", lambda: signal.raise_signal(signal.SIGUSR1)
+        "hpcsubset.cli.main.checked_world", lambda _: signal.raise_signal(signal.SIGUSR1)
     )
     code, _, errors = command(words)
     assert code == 75

@@ -9,6 +9,8 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import pytest
+
 TESTS = Path(__file__).parents[1]
 
 _INHERITED_FROM_A_LAUNCHER = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "OMPI_COMM_", "SLURM_")
@@ -72,6 +74,9 @@ def launch(*arguments, timeout=120, **how):
 
 
 def _children(pid):
+    if not Path("/proc/self").exists():  # as on macOS
+        listing = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True).stdout
+        return list(map(int, listing.split()))
     found = []
     for stat in Path("/proc").glob("[0-9]*/stat"):
         with suppress(OSError):
@@ -86,6 +91,8 @@ def descendants(pid):
 
 def pid_of_rank(process, rank):
     """The process id of one rank of a job started under mpirun."""
+    if not Path("/proc/self").exists():
+        pytest.skip("only Linux shows the environment of another process")
     marks = {f"{name}={rank}".encode() for name in ("PMI_RANK", "OMPI_COMM_WORLD_RANK")}
     for pid in descendants(process.pid):
         if marks & set(Path(f"/proc/{pid}/environ").read_bytes().split(b"\0")):

@@ -78,8 +78,12 @@ def _library() -> Finding:
 
 def _launcher() -> Finding:
     if started_by := launcher.detect():
-        fix = launcher.mismatch(world().size, library())
-        return Finding("launcher", started_by.name, "problem" if fix else "ok", fix)
+        if fix := launcher.mismatch(world().size, library()):
+            return Finding("launcher", started_by.name, "problem", fix)
+        if "PRTE_LAUNCHED" in os.environ:  # by the mpirun of Open MPI 5
+            fix = "Ctrl-C kills its ranks before a checkpoint: use local.sh, or kill -USR1 mpirun"
+            return Finding("launcher", started_by.name, "advice", fix)
+        return Finding("launcher", started_by.name)
     name, mpirun = library(), shutil.which("mpirun")
     if name is None or mpirun is None:
         return Finding("launcher", "none, and there is no mpirun on PATH" if name else "none")

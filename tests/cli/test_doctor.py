@@ -36,7 +36,9 @@ def test_a_sound_installation_passes_and_no_file_is_left(tmp_path):
     assert job.returncode == 0, job
     found = checks(job.stdout)
     assert found["world size"]["found"] == "2"
-    assert {found[name]["status"] for name in ("launcher", "weights", "run file")} == {"ok"}
+    assert {found[name]["status"] for name in ("weights", "run file")} == {"ok"}
+    kills_at_ctrl_c = "Open MPI 5" in found["MPI library"]["found"]
+    assert found["launcher"]["status"] == ("advice" if kills_at_ctrl_c else "ok")
     if os.environ.get("HPCSUBSET_EXPECT_MPIO"):
         assert "Open MPI" in found["MPI library"]["found"]
         assert "through mpio" in found["HDF5"]["found"]

@@ -1,6 +1,7 @@
 """The job scripts, unedited, on a real SLURM. Nothing here depends on how fast the machine is."""
 
 import os
+import pty
 import shutil
 from pathlib import Path
 
@@ -167,3 +168,18 @@ def test_srun_without_its_mpi_plugin_is_refused_before_any_file_is_written(slurm
         assert job.returncode == 2
         assert job.stderr.count("srun started 2 copies of rank 0") == 1
     assert not list(folder.glob("*.h5*"))
+
+
+def test_in_an_interactive_shell_one_process_runs_and_copies_are_refused(slurm, folder):
+    run = "hpcsubset run --lattice 2x2 --steps 5 --quiet --output"
+    keyboard, terminal = pty.openpty()
+    lines = [f"{run} alone.h5", f"srun --overlap --mpi=none -n 2 {run} copies.h5 </dev/null"]
+    os.write(keyboard, f"{lines[0]}; {lines[1]} 2>refusal; exit\n".encode())
+    srun = ["timeout", "--foreground", "300", "srun", f"--partition={PARTITION}", "--ntasks=2"]
+    streams = {"stdin": terminal, "stdout": terminal, "stderr": terminal}
+    slurm.start(*srun, "--mpi=none", "--pty", "bash", "--norc", cwd=folder, **streams).wait()
+    os.close(keyboard)
+    os.close(terminal)
+    assert [path.name for path in folder.glob("*.h5*")] == ["alone.h5"]
+    refusal = (folder / "refusal").read_text()
+    assert "2 copies of rank 0" in refusal or "not built with SLURM's PMI" in refusal

@@ -65,12 +65,12 @@ class Slurm:
         os.chown(path, USER.pw_uid, USER.pw_gid)
         return path
 
-    def start(self, *command, cwd=None, **how):
+    def start(self, *command, cwd=None, stdin=subprocess.DEVNULL, **how):
         return subprocess.Popen(
             [*self._enter, *map(str, command)],
             cwd=cwd or self.home,
             env=self._environment,
-            stdin=subprocess.DEVNULL,
+            stdin=stdin,
             text=True,
             **how,
         )

@@ -19,7 +19,8 @@ from hpcsubset.engines.canonical.weights import canonical_weights, check_canonic
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.engines.sums import Canonical
 from hpcsubset.errors import InputError
-from hpcsubset.inputs.model_input import read_model
+from hpcsubset.inputs.model_input import model_of
+from hpcsubset.inputs.options import Given, keys_of, like_command, read_keys
 from hpcsubset.parallel.summation import common_instruction_set, lead
 from hpcsubset.parallel.world import Communicator, checked_world
 from hpcsubset.physics.gauge import mean_plaquette
@@ -28,6 +29,7 @@ from hpcsubset.physics.su3 import Links, checked_links, lattice_of
 
 Number = TypeVar("Number", float, complex)
 
+_EXTRAS = ("derivatives", "canonical")
 _LOG_SMALLEST, _LOG_LARGEST = math.log(sys.float_info.min), math.log(sys.float_info.max) - 1e-12
 
 
@@ -65,6 +67,11 @@ class Weight:
     canonical: dict[Fraction | int, CanonicalWeight] | None = None  # by baryon number
 
 
+@like_command(
+    "weight",
+    links="the link field, an array of SU(3) matrices of shape (Nt, N1, ..., d, 3, 3)",
+    mpi="share the sum among all MPI ranks",
+)
 def weight(
     links: ArrayLike,
     *,
@@ -80,55 +87,44 @@ def weight(
     canonical: bool = False,
     mpi: bool = False,
 ) -> Weight:
-    """Sum the subset of `links`, an SU(3) field of shape (Nt, N1, ..., d, 3, 3), as they are.
+    """Sum the subset of `links`, as they are.
 
     With `mpi` the call is collective: all ranks share the sum for rank 0's links, and all
     return its result. The other ranks give the same physics, or None for `links`. Bad input raises
     InputError.
     """
+    keywords = [(name, value) for name, value in locals().items() if name in keys_of("weight")]
 
-    def checked() -> tuple[Model, Links, str]:
-        field = checked_links(links)
-        model = read_model(
-            lattice_of(field),
-            mu=mu,
-            mass=mass,
-            beta=beta,
-            flavours=flavours,
-            boundary=boundary,
-            subset=subset,
-        )
-        return model, field, engine
+    def checked() -> tuple[Model, Links, Given]:
+        field, given = checked_links(links), read_keys("weight", keywords)
+        return model_of(given | {"lattice": lattice_of(field)}), field, given
 
     ranks, own_field, request = Communicator(), None, {}
     if mpi:
         with suppress(InputError):  # no request of its own, or one that rank 0 refuses below
-            model, own_field, _ = checked()
-            request = model.parameters() | {"derivatives": derivatives, "canonical": canonical}
+            model, own_field, given = checked()
+            request = model.parameters() | {name: given.get(name) for name in _EXTRAS}
         ranks = checked_world(request)
-    model, field, name = ranks.on_root(checked)
+    model, field, given = ranks.on_root(checked)
     if own_field is not None and not np.array_equal(own_field, field):
         text = f"rank {ranks.rank} gets the weight of rank 0's links: for its own, leave out mpi"
         warnings.warn(text, RuntimeWarning, stacklevel=2)
-    return weigh(ranks, model, field, name, isa, derivatives=derivatives, canonical=canonical)
+    return weigh(ranks, model, field, given)
 
 
 def weigh(
     ranks: Communicator,
     model: Model,
     links: Links,
-    engine_name: str,
-    isa: str | None,
-    *,
-    derivatives: bool,
-    canonical: bool,
+    given: Given,
     progress: Callable[[float, float], None] | None = None,
 ) -> Weight:
-    """Collective: `weight` for a model and links that have been checked.
+    """Collective: `weight` for a model, links and options that have been checked.
 
     On rank 0, `progress` hears the members summed, and the total as far as it is known.
     """
-    isa = common_instruction_set(ranks, isa)
+    derivatives, canonical = (given.get(name, False) for name in _EXTRAS)
+    engine_name, isa = given.get("engine", "auto"), common_instruction_set(ranks, given.get("isa"))
     engines: list[Engine] = []  # built on every rank, so that none loads a kernel on the clock
     ranks.on_each(lambda: engines.append(make_engine(model, engine_name, isa)))
 

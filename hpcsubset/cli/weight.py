@@ -29,16 +29,7 @@ def execute(given: Given) -> int:
     model, links, notes = world().on_root(lambda: _read(given))
     derivatives = "derivatives" in given
     with progress_meter("member") as show:
-        result = weigh(
-            world(),
-            model,
-            links,
-            given.get("engine", "auto"),
-            given.get("isa"),
-            derivatives=derivatives,
-            canonical="canonical" in given,
-            progress=show,
-        )
+        result = weigh(world(), model, links, given, show)
     for text in notes:  # not earlier, so that a refusal stays one line
         note(text)
     if result.relative_error >= 1:

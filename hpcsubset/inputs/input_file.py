@@ -31,7 +31,7 @@ _TYPOGRAPHY = str.maketrans(
         "\N{SUBSTITUTE}": None,  # the end-of-file mark of DOS
     }
 )
-_ASSIGNMENT = re.compile(r"(\s*[\w-]+\s*=)(.*)")
+_ASSIGNMENT = re.compile(r"(\s*[\w-]+\s*=)\s*(.?)")
 _TEXT_OR_COMMENT = re.compile(r""""[^"\n]*"|'[^'\n]*'|#.*""")
 _HEADING = re.compile(r"^ *\[[^,\n]*$", re.MULTILINE)
 
@@ -103,12 +103,12 @@ def _as_toml(line: str) -> str:
     """Straighten curly quotes, and put quotes around 4x4 or 90m. Valid TOML stays as it is."""
     if "=" in line and _is_toml(line):
         return line
-    line = line.translate(_TYPOGRAPHY)
-    if not (parts := _ASSIGNMENT.fullmatch(line)) or _is_toml(line):
-        return line
-    bare = re.split(r"\s#", parts[2])[0].strip()
-    if not bare or bare[0] in "\"'" or "#" in bare or bare.count("[") != bare.count("]"):
-        return line
+    straight = line.translate(_TYPOGRAPHY)
+    if not (parts := _ASSIGNMENT.match(straight)) or _is_toml(straight):
+        return straight
+    bare = re.split(r"\s#", line.partition("=")[2])[0].strip().strip("\N{SUBSTITUTE}")
+    if not bare or parts[2] in ("'", '"') or "#" in bare or bare.count("[") != bare.count("]"):
+        return straight
     return parts[1] + json.dumps(bare, ensure_ascii=False)
 
 

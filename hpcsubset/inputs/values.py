@@ -96,7 +96,7 @@ def _written(value: object) -> str:
 
 
 def without_powers(typed: str) -> str:
-    """`typed` with each number like 2^20 or 5x10^-3 written out."""
+    """`typed` with a number like 2^20 or 5x10^-3 written out."""
 
     def written_out(power: re.Match[str]) -> str:
         try:
@@ -104,7 +104,7 @@ def without_powers(typed: str) -> str:
         except ArithmeticError:
             return power[0]
 
-    return _POWER.sub(written_out, typed)
+    return _POWER.sub(written_out, typed, count=1)
 
 
 def spelling(name: str) -> str:
@@ -250,7 +250,7 @@ def word(name: str, value: object, known: Iterable[str]) -> str:
 def words(name: str, value: object) -> list[str]:
     """One or more, joined by commas or in a list."""
     typed = ",".join(map(text, value if is_list(value) else [value]))
-    if not (found := [text(each) for each in typed.split(",") if text(each)]):
+    if not (found := [text(each) for each in typed.split(",", MAX_POINTS) if text(each)]):
         raise InputError(f"{name} is empty: name at least one")
     return found
 

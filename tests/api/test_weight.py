@@ -59,7 +59,13 @@ def test_progress_counts_the_members_of_every_circle():
     model, links = field("4x2", mass=1.0)
     heard = []
     options = {"derivatives": False, "canonical": True}
-    weigh(Communicator(), model, links, "lu", None, **options, progress=lambda *n: heard.append(n))
+    weigh(
+        Communicator(),
+        model,
+        links,
+        {"engine": "lu"} | options,
+        progress=lambda *n: heard.append(n),
+    )
     done, totals = np.array(heard).T / model.subset.members
     assert (np.diff(done) > 0).all()
     assert (done <= totals).all()

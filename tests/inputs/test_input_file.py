@@ -111,6 +111,7 @@ def test_the_longest_scan_is_within_the_limits(read, between):
     [
         ('"Al\u2019s\xa0run.h5"', "Al\u2019s\xa0run.h5"),
         ("Al's run.h5  # bare", "Al's run.h5"),
+        ("Al\u2019s.h5", "Al\u2019s.h5"),
         ("'a#b.h5'", "a#b.h5"),
     ],
 )

@@ -41,7 +41,9 @@ def test_the_help_names_every_part_and_preset():
         assert set(names) <= set(re.findall(r"[\w-]+", meaning))
 
 
-@pytest.mark.parametrize("function", [hpcsubset.run, hpcsubset.solve_exact])
+@pytest.mark.parametrize(
+    "function", [hpcsubset.run, hpcsubset.solve_exact, hpcsubset.weight, hpcsubset.read_links]
+)
 def test_help_describes_every_parameter(function):
     described = re.findall(r"^  (\w+)\n {6}\w", function.__doc__, re.MULTILINE)
     assert described == list(inspect.signature(function).parameters)
@@ -52,3 +54,12 @@ def test_a_keyword_may_be_spelled_as_its_flag_may(tmp_path):
     assert hpcsubset.read_links(tmp_path / "run.h5").model.flavours == 2
     with pytest.raises(TypeError, match="no keyword nf: here it is called flavours"):
         hpcsubset.run(lattice="2x2", nf=2)
+
+
+def test_python_reads_values_as_the_command_line_does(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    hpcsubset.run(lattice="2x2", mu=[0, 0.3], steps=2, warmup=0, output="~/run.h5")
+    file = hpcsubset.read_links("~/run.h5", "2\N{SUPERSCRIPT TWO}", point="1")
+    found = hpcsubset.weight(file.links, engine="Rank-6", canonical="no", derivatives="yes")
+    assert (file.model.mu, found.engine, found.canonical) == (0.3, "rank6", None)
+    assert found.dsigma_dmu is not None

@@ -7,8 +7,12 @@ import pytest
 from hpcsubset.api.run import run
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.options import MAX_STEPS, TargetError, keys_of, read_keys
+from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.su3 import hot_links
 from hpcsubset.runs.settings import make_settings
 from hpcsubset.storage.runs.run_file import read_description, read_run
+
+from support.runs import StopAtLook, run_alone
 
 
 def settings(**keys):
@@ -139,6 +143,21 @@ def test_a_widened_scan_equals_the_whole_one(tmp_path, own):
         assert run(mu="0.1:0.3:0.1", output=output, resume=True).steps_done == 12
     run(**keys, mu=[0.2, 0.3, 0.1], output=tmp_path / "whole.h5")
     assert read_description(output).points == read_description(tmp_path / "whole.h5").points
+    np.testing.assert_equal(histories(output), histories(tmp_path / "whole.h5"))
+
+
+def test_a_stopped_scan_widens_and_new_points_begin_from_its_stored_links(tmp_path):
+    start, output = tmp_path / "start.npy", tmp_path / "run.h5"
+    np.save(start, hot_links(Lattice((2, 2)), np.random.default_rng(3)))
+    keys = {"lattice": "2x2", "steps": 20, "warmup": 2, "seed": 1, "start": start}
+    run(**keys, mu=[0.2, 0.3], output=tmp_path / "whole.h5")
+    assert not run_alone(settings(**keys, mu=0.2, output=output), stop=StopAtLook(8)).finished
+    start.unlink()
+    with pytest.raises(InputError, match="cannot start several lattices"):
+        run(lattice="2x2,4x2", output=output, resume=True)
+    wider = settings(mu=[0.3, 0.2], output=output, resume=True)
+    assert not run_alone(wider, stop=StopAtLook(4)).finished
+    assert run(output=output, resume=True).finished
     np.testing.assert_equal(histories(output), histories(tmp_path / "whole.h5"))
 
 

@@ -9,7 +9,8 @@ from typing import BinaryIO, Protocol
 
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
-from hpcsubset.inputs.model_input import PHYSICS, model_of, read_lattice
+from hpcsubset.inputs.model_input import PHYSICS, model_of
+from hpcsubset.inputs.options import like_command, read_keys
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, checked_links, lattice_of
@@ -56,6 +57,11 @@ class LinkFile:
     notes: tuple[str, ...]  # what the user should hear, such as a missing checksum
 
 
+@like_command(
+    "weight",
+    path="the file that holds the link field",
+    lattice="the extents that the field must have, such as 8x4^3 (default: any)",
+)
 def read_links(
     path: str | os.PathLike[str],
     lattice: Lattice | str | None = None,
@@ -66,12 +72,14 @@ def read_links(
 ) -> LinkFile:
     """Read a .npy array, a run file, or a NERSC, ILDG, SciDAC, MILC or openQCD gauge file.
 
-    The field must be on `lattice`, if that is given. A run file gives the latest links of one
-    `chain`, or those it saved at `step`. A scan needs a `point`. Bad input raises InputError.
+    A run file gives the latest links of one `chain`, or those it saved at `step`. A scan needs a
+    `point`. Bad input raises InputError.
     """
-    path, notes = Path(path), list[str]()
+    path, notes = values.path("path", path), list[str]()
     model: Model | None
-    wanted = None if lattice is None else read_lattice(lattice)
+    typed = {"lattice": lattice, "point": point, "chain": chain, "step": step}
+    place = read_keys("weight", typed.items())
+    wanted = place.pop("lattice", None)
     try:
         if path.exists() and not path.is_file():
             raise InputError("this is no regular file: name a file of links")
@@ -79,9 +87,9 @@ def read_links(
             start = file.read(512)
             file.seek(0)
             if start.startswith(_HDF5):
-                model, links, damage = read_run_links(path, point, chain, step)
+                model, links, damage = read_run_links(path, **place)
                 notes += damage
-            elif (point, chain, step) != (None, 0, None):
+            elif place not in ({}, {"chain": 0}):
                 raise InputError("only a run file has points, chains and steps: leave those out")
             else:
                 links = _read_field(file, start, wanted, notes)
@@ -118,7 +126,7 @@ def _saved_model(path: Path, links: Links) -> Model | None:
     try:
         if not path.is_file() or path.stat().st_size > _LONGEST_PHYSICS:
             raise InputError(f"it is no file within the limit of {_LONGEST_PHYSICS} bytes")
-        saved = dict(json.loads(path.read_bytes()))
+        saved = {values.spelling(k): v for k, v in dict(json.loads(path.read_bytes())).items()}
         if unknown := saved.keys() - PHYSICS:
             raise InputError(f"unknown key {values.quoted(min(unknown))}")
         model = model_of(saved)

@@ -1,5 +1,6 @@
-"""Sum the subset of one link field: a .npy array, a run file, or a NERSC or ILDG file.
+"""Sum the subset of one link field.
 
+The field comes from a .npy array, a run file, or a NERSC, ILDG, SciDAC, MILC or openQCD file.
 A run file also gives the defaults of the physics flags.
 """
 

@@ -44,6 +44,10 @@ class Estimate:
             return False
         return self.error <= _RESOLUTION * max(1.0, abs(self.value))
 
+    @property
+    def varies(self) -> bool:
+        return self.value is not None and not self.is_constant
+
     def against(self, exact: float | None) -> "Estimate":
         """The same, with the exact value and the pull."""
         if exact is None or self.value is None or self.error is None or self.is_constant:

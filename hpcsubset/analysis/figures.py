@@ -20,6 +20,18 @@ COLUMN_WIDTH = 3.4  # inches, in a two-column journal
 PAGE_WIDTH = 7.0
 FORMATS = ("png", "pdf")
 
+SYMBOLS = {
+    "sign": r"sign $r$",
+    "density": r"density $n$",
+    "condensate": r"$\langle\bar\psi\psi\rangle$",
+    "plaquette": "plaquette",
+    "polyakov": r"$\mathrm{tr}\,P/3$",
+    "anti_polyakov": r"$\mathrm{tr}\,P^\dagger/3$",
+    "susceptibility": r"susceptibility $\chi$",
+}
+AXES = {"mu": r"\mu", "mass": "m", "beta": r"\beta", "lattice": r"\mathrm{lattice}"}
+_SUBSETS = {"none": "no", "tslice": "T-slice"}
+
 _STYLE: dict[str, Any] = {
     "axes.linewidth": 0.6,
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -75,3 +87,20 @@ def draw_estimates(
 
 def lattice_label(lattice: object) -> str:
     return "$" + str(lattice).replace("x", r"\times") + "$"
+
+
+def title(parameters: Mapping[str, Any]) -> str:
+    """In mathtext. A scan's `parameters` lack the one that it varies."""
+    parts = []
+    if lattice := parameters.get("lattice"):
+        parts.append(lattice_label(lattice) if "x" in lattice else f"$N_t={lattice}$")
+    numbers = [name for name in ("mu", "mass", "beta") if name in parameters]
+    parts += [f"${AXES[name]}={parameters[name]:g}$" for name in numbers]
+    if parameters["flavours"] > 1:
+        parts.append(f"$N_f={parameters['flavours']}$")
+    if parameters["boundary"] == "periodic":
+        parts.append("periodic")
+    parts.append(f"{_SUBSETS.get(parameters['subset'], parameters['subset'])} subsets")
+    if parameters["ensemble"] != "subset":
+        parts.append(parameters["ensemble"])
+    return ", ".join(parts)

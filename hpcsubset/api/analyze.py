@@ -17,11 +17,18 @@ from hpcsubset.analysis.point import PointAnalysis, analyze_point, heading
 from hpcsubset.errors import InputError, writing
 from hpcsubset.exact.solver import EFFORTS
 from hpcsubset.inputs import values
+from hpcsubset.inputs.options import like_command
 from hpcsubset.inputs.selection import Selection, read_selection
 from hpcsubset.physics.model import MAX_MU
 from hpcsubset.storage.runs.run_file import RunRecord, read_run
 
 FileName = str | os.PathLike[str]
+
+RUN_FILE = "the run file, which a job may still be writing"
+_SELECT = (
+    'only the points with these parameters, such as "mu=0.3,lattice=4x4" or '
+    '{"mu": [0.2, 0.3], "subset": "full"}'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +55,13 @@ class History:
         )
 
 
+@like_command("analyze", file=RUN_FILE, select=_SELECT)
 def history(
     file: FileName, *, discard: int = 0, select: str | Mapping[str, object] | None = None
 ) -> list[History]:
     """The columns of each chain in a run file, as of its last checkpoint.
 
-    Args:
-        file: The run file. A job may still be writing it.
-        discard: The number of measured steps to leave out at the start of each chain.
-        select: Only the points with these parameters, as for `analyze`.
-
-    Raises:
-        InputError: For bad input.
+    Returns one `History` per chain. Bad input raises InputError.
     """
     first, selection = values.whole("discard", discard), read_selection("select", select)
     run = read_run(values.path("the run file", file))
@@ -79,6 +81,14 @@ def history(
     ]
 
 
+@like_command(
+    "analyze",
+    files="run files, which jobs may still be writing. Chains of equal parameters are merged",
+    select=_SELECT,
+    plot="a folder for figures, as PNG and PDF",
+    pyerrors="a .json or .json.gz file for the observables, in the format of pyerrors",
+    progress="a function that is called with the number of figures drawn and their total",
+)
 def analyze(
     *files: FileName | Sequence[FileName],
     discard: int = 0,
@@ -91,19 +101,7 @@ def analyze(
 ) -> list[PointAnalysis]:
     """The observables of each parameter point, with errors that include autocorrelations.
 
-    Args:
-        files: Run files, which jobs may still be writing. Chains of equal parameters are merged.
-        discard: The number of measured steps to leave out at the start of each chain.
-        select: Only the points with these parameters, such as "mu=0.3,lattice=4x4" or
-            {"mu": [0.2, 0.3], "subset": "full"}.
-        mu: Values of mu to reweight the density to. The run must have canonical weights.
-        exact: When to add exact values: "quick" (if that takes seconds), "always" or "never".
-        plot: A folder for figures, as PNG and PDF.
-        pyerrors: A .json or .json.gz file for the observables in the format of pyerrors.
-        progress: Called with the number of figures drawn and their total.
-
-    Raises:
-        InputError: For bad input, before anything is written.
+    Returns one `PointAnalysis` per point. Bad input raises InputError before anything is written.
     """
     names = [name for given in files for name in (given if values.is_list(given) else [given])]
     if not names:

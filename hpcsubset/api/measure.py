@@ -11,11 +11,12 @@ from tqdm import tqdm
 from hpcsubset.analysis.estimates import Estimate, Fluctuations
 from hpcsubset.analysis.observables import columns
 from hpcsubset.analysis.warnings import is_frozen, slowest_tau, statistical_warnings
-from hpcsubset.api.analyze import FileName, check_discard
+from hpcsubset.api.analyze import RUN_FILE, FileName, check_discard
 from hpcsubset.engines.enumeration import Complexes, member_batches
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.inputs.model_input import read_model
+from hpcsubset.inputs.options import like_command
 from hpcsubset.physics import drawn, su3
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
@@ -31,6 +32,12 @@ _OWN = "the function"  # its name in warnings
 _LARGEST_LOG = 300.0  # of a weight that is left unscaled, so that sums and squares stay finite
 
 
+@like_command(
+    "weight",
+    links="an SU(3) field of shape (Nt, N1, ..., d, 3, 3), which is the first member",
+    subset="none, collective, tslice, slices:2,5, full (default), spacetime or drawn:1e4",
+    seed="the seed for a drawn subset (default: each call draws anew)",
+)
 def members(
     links: ArrayLike,
     *,
@@ -44,26 +51,12 @@ def members(
 ) -> Iterator[tuple[Links, Complexes]]:
     """The members of a field's subset with their weights, in batches of a few megabytes.
 
-    The members are distinct up to gauge transformations: links that a Z3 gauge transformation can
-    hold fixed do not rotate. So only a gauge-invariant function has a meaningful mean over them.
+    Yields `fields`, of shape (n, Nt, N1, ..., d, 3, 3), and their n complex `weights`. A weight is
+    w = det(D)^flavours exp(-S). In a drawn subset, S is that of `links` for every member. Where
+    |w| is beyond exp(300) or exp(-300), all batches are divided by one common factor.
 
-    Args:
-        links: An SU(3) field of shape (Nt, N1, ..., d, 3, 3). It is the first member.
-        mu: The quark chemical potential. It may be complex.
-        mass: The quark mass.
-        beta: The Wilson gauge coupling.
-        flavours: The number of staggered flavours.
-        boundary: The quarks' boundary condition in time, "antiperiodic" or "periodic".
-        subset: The subset, such as "tslice", "slices:1,3", "full" or "drawn:1e4".
-        seed: For the random numbers of a drawn subset. Without it, each call draws anew.
-
-    Yields:
-        `fields`, of shape (n, Nt, N1, ..., d, 3, 3), and their n complex `weights`. A weight is
-        w = det(D)^flavours exp(-S). In a drawn subset, S is that of `links` for every member.
-        Where |w| is beyond exp(300) or exp(-300), all batches are divided by one common factor.
-
-    Raises:
-        InputError: For bad input.
+    Links that a Z3 gauge transformation can hold fixed do not rotate. So only a gauge-invariant
+    function has a meaningful mean over the members. Bad input raises InputError.
     """
     field = su3.checked_links(links)
     physics = {"mu": mu, "mass": mass, "beta": beta, "flavours": flavours, "boundary": boundary}
@@ -74,6 +67,16 @@ def members(
     return _scaled(member_batches(model, field.copy(), chosen))
 
 
+@like_command(
+    "analyze",
+    file=RUN_FILE,
+    function="takes fields of shape (n, Nt, N1, ..., d, 3, 3) and returns n numbers. Direction 0 "
+    "is time, and the links hold neither mu nor the boundary's sign. It must be gauge invariant. "
+    "Return complex numbers as they are: the weights are complex too, so the expectation value of "
+    "Re tr P is not that of tr P",
+    point="the point of a scan, counted from 0",
+    progress="whether to show a progress bar on standard error",
+)
 def measure(
     file: FileName,
     function: Observable,
@@ -86,24 +89,10 @@ def measure(
 
     The function is averaged over the members of each saved subset with their weights, and then
     reweighted and analysed like the built-in observables. The run needs `save_links_every`.
-    Reasons to distrust the error are given as Python warnings.
 
-    Args:
-        file: The run file. A job may still be writing it.
-        function: Takes fields of shape (n, Nt, N1, ..., d, 3, 3), and returns n numbers. Direction
-            0 is time. The links hold neither mu nor the boundary's sign. The function must be
-            gauge invariant. Return complex numbers as they are: the weights are complex too, so
-            the mean of Re tr P is not that of tr P.
-        point: The point of a scan, counted from 0.
-        discard: The number of measured steps to leave out at the start of each chain.
-        progress: Whether to show a progress bar on standard error.
-
-    Returns:
-        The real part of the expectation value. `tau_int` counts saved fields. For the imaginary
-        part, multiply the function by -1j.
-
-    Raises:
-        InputError: At once, if no links were saved or the subset has more than 1e8 members.
+    Returns an `Estimate` of the real part, whose `tau_int` counts saved fields. For the imaginary
+    part, multiply the function by -1j. Reasons to distrust the result come as Python warnings.
+    Raises InputError at once if no links were saved, or if a subset has more than 1e8 members.
     """
     path, first = values.path("the run file", file), values.whole("discard", discard)
     number = None if point is None else values.whole("point", point)

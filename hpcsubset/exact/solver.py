@@ -126,7 +126,7 @@ def exact_result(model: Model, mu: float, effort: str) -> ExactResult | None:
         return None
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1024)
 def _solve(lattice: Lattice, mass: float, periodic: bool) -> Solution:
     series = sum_coverings(cheapest_route(lattice), mass)
     baryons = np.array(sorted(series))

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from hpcsubset import solve_exact
-from hpcsubset.analysis import plots
+from hpcsubset.analysis import plots, scans
 from hpcsubset.analysis.plots import draw_all
 from hpcsubset.analysis.point import analyze_point
 from hpcsubset.inputs.model_input import read_model
@@ -28,7 +28,7 @@ def drawn(monkeypatch):
         draw_all([(point, analyze_point(point)) for point in points], Path(), "quick")
         return figures
 
-    monkeypatch.setattr(plots, "figure", kept)
+    monkeypatch.setattr(scans, "figure", kept)
     monkeypatch.setattr(plots, "_histories", lambda *given: figures.setdefault("history"))
     return draw
 

@@ -12,19 +12,28 @@ def table(rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def described(result: Any) -> str:
-    """A dataclass, with one line for each field that is known. Arrays and tables are summarised."""
+def heading(parameters: dict[str, object]) -> str:
+    return ", ".join(f"{name} {value}" for name, value in parameters.items())
 
-    def shown(value: Any) -> object:
-        if isinstance(value, dict) and len(value) > 10:
-            first, *_, last = value
-            return f"{len(value)} entries, from {first} to {last}"
-        if isinstance(value, dict):
-            return ", ".join(f"{key} {each}" for key, each in value.items())
-        if isinstance(value, float | complex):
-            return f"{value:.12g}"
-        return f"array of shape {value.shape}" if getattr(value, "ndim", 0) else value
 
-    values = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    rows = [("", name, shown(value)) for name, value in values.items() if value is not None]
+def field_table(result: Any) -> str:
+    """A dataclass, with one line for each field that holds something."""
+    cells = ((each.name, _shown(getattr(result, each.name))) for each in dataclasses.fields(result))
+    rows = [("", name, text) for name, text in cells if text]
     return f"{type(result).__name__}\n{table(rows)}"
+
+
+def _shown(value: Any) -> str:
+    """Arrays and dictionaries are only summarised, since they may be long."""
+    match value:
+        case None:
+            return ""
+        case float() | complex():
+            return f"{value:.12g}"
+        case tuple():
+            return "; ".join(map(str, value))
+        case dict():
+            return f"a dict with {len(value)} keys, from {min(value)} to {max(value)}"
+    if hasattr(value, "parameters"):
+        return heading(value.parameters())
+    return f"an array of shape {value.shape}" if getattr(value, "ndim", 0) else str(value)

@@ -55,6 +55,23 @@ def test_every_released_name_is_there():
         hpcsubset.wieght  # noqa: B018
 
 
+def test_results_print_in_short_lines_without_their_arrays(tmp_path):
+    path = tmp_path / "run.h5"
+    hpcsubset.run(lattice="2x2", mu=0.3, steps=20, canonical=True, output=path)
+    stored, (point,) = hpcsubset.read_links(path), hpcsubset.analyze(path)
+    weight = hpcsubset.weight(stored.links, canonical=True)
+    exact = hpcsubset.solve_exact("2x2", mu=0.3)
+    shown = {
+        repr(stored): "shape (2, 2, 2, 3, 3)",
+        repr(point): str(point.observables["density"]),
+        repr(weight): f"{weight.abs_mean:.12g}",
+        repr(exact): f"{exact.density:.12g}",
+    }
+    for text, content in shown.items():
+        assert content in text
+        assert max(len(line) for line in text.splitlines() if "warning" not in line) < 120
+
+
 def test_importing_starts_no_mpi_and_changes_no_global_state():
     code = """
 import os, signal, sys

@@ -20,6 +20,7 @@ from hpcsubset.analysis.warnings import (
 from hpcsubset.exact.solver import OBSERVABLES, QUICK_COST, exact_result, objection
 from hpcsubset.physics.model import Model
 from hpcsubset.storage.runs.run_file import PointRecord
+from hpcsubset.text import heading
 
 CONFIDENCE = 0.95
 _ONE_SIGMA = math.erf(math.sqrt(0.5))
@@ -100,10 +101,6 @@ class PointAnalysis:
             yield repr(self.neighbours)
         for warning in self.warnings:
             yield f"  warning: {warning}"
-
-
-def heading(parameters: dict[str, object]) -> str:
-    return ", ".join(f"{name} {value}" for name, value in parameters.items())
 
 
 def floored(bound: float) -> str:

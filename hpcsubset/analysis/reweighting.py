@@ -38,12 +38,14 @@ _LIMITS = {
 class Neighbours:
     """The density at other values of mu, from the canonical weights of one run.
 
-    `overlap` is the range of mu that passed the tests, or None if not even the run's own did.
-    `limits` names what ends it below and above: "statistics", "rounding", or "grid" where nothing
-    further out was tried.
+    Attributes:
+        densities: An `Estimate` for each mu, ascending. Outside the overlap it has no value.
+        overlap: The range of mu that passed the tests, or None if not even the run's own did.
+        limits: What ends it below and above: "statistics", "rounding", or "grid" if nothing
+            further out was tried.
     """
 
-    densities: dict[float, Estimate]  # by mu, ascending; without a value outside the overlap
+    densities: dict[float, Estimate]
     overlap: tuple[float, float] | None
     limits: tuple[str, str]
 

@@ -10,7 +10,8 @@ from dataclasses import asdict
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.observables import FIRST_NAMES, NAMES
-from hpcsubset.analysis.point import PointAnalysis, floored, heading
+from hpcsubset.analysis.point import PointAnalysis, floored
+from hpcsubset.text import heading
 from hpcsubset.text import table as aligned
 
 _COUNTS = ("chains", "steps", "effective_samples", "acceptance", "negative_weights", "passages")

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hpcsubset.analysis import export
 from hpcsubset.analysis.libraries import load_with_matplotlib
 from hpcsubset.analysis.observables import merge
-from hpcsubset.analysis.point import PointAnalysis, analyze_point, heading
+from hpcsubset.analysis.point import PointAnalysis, analyze_point
 from hpcsubset.errors import InputError, writing
 from hpcsubset.exact.solver import EFFORTS
 from hpcsubset.inputs import values
@@ -21,6 +21,7 @@ from hpcsubset.inputs.options import like_command
 from hpcsubset.inputs.selection import Selection, read_selection
 from hpcsubset.physics.model import MAX_MU
 from hpcsubset.storage.runs.run_file import RunRecord, read_run
+from hpcsubset.text import heading
 
 FileName = str | os.PathLike[str]
 

@@ -12,11 +12,12 @@ from hpcsubset.analysis.estimates import Estimate, Fluctuations
 from hpcsubset.analysis.observables import columns
 from hpcsubset.analysis.warnings import is_frozen, slowest_tau, statistical_warnings
 from hpcsubset.api.analyze import RUN_FILE, FileName, check_discard
-from hpcsubset.engines.enumeration import Complexes, member_batches
+from hpcsubset.engines.enumeration import Complexes, bytes_needed, member_batches
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.inputs.options import like_command
+from hpcsubset.memory import shortage
 from hpcsubset.physics import drawn, su3
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
@@ -155,6 +156,8 @@ def _subset_of(model: Model, row: Table) -> Subset:
 
 
 def _check_size(model: Model, count: int, limit: int) -> None:
+    if cause := shortage(bytes_needed(model), "the Dirac matrix and its factors"):
+        raise InputError(f"listing members on {model.lattice} {cause}")
     if count > limit:
         raise InputError(
             f"the subset {model.subset} on {model.lattice} has about 1e{round(math.log10(count))} "

@@ -26,6 +26,7 @@ from hpcsubset.parallel.world import Communicator, checked_world
 from hpcsubset.physics.gauge import mean_plaquette
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, checked_links, lattice_of
+from hpcsubset.text import field_table
 
 Number = TypeVar("Number", float, complex)
 
@@ -35,36 +36,66 @@ _LOG_SMALLEST, _LOG_LARGEST = math.log(sys.float_info.min), math.log(sys.float_i
 
 @dataclass(frozen=True)
 class CanonicalWeight:
-    """One sigma_b. Where rounding hides it, only `log_bound` stands."""
+    """The canonical weight sigma_b of one baryon number b.
 
-    value: complex | None  # also None outside the range of a double
+    Attributes:
+        value: sigma_b. None where rounding hides it, or outside the range of a double.
+        log_abs: ln |sigma_b|. None where rounding hides it.
+        phase: Its argument. None where rounding hides it.
+        log_bound: The logarithm of a bound on its rounding error.
+    """
+
+    value: complex | None
     log_abs: float | None
     phase: float | None
-    log_bound: float  # the logarithm of a bound on the rounding error
+    log_bound: float
 
 
 @dataclass(frozen=True)
 class Weight:
-    """Means over one subset. A value outside the range of a double is None."""
+    """Means of w = det(D)^flavours exp(-S) over one subset.
 
-    sigma: complex | None  # the mean of w
+    A value is None if it was not asked for, or lies outside the range of a double.
+
+    Attributes:
+        sigma: The mean of w.
+        log_abs_sigma: ln |sigma|.
+        phase: The argument of sigma.
+        relative_error: The rounding error of sigma, estimated on the high side.
+        abs_mean: The mean of |w|. None from an engine that visits no members.
+        log_abs_mean: Its logarithm.
+        plaquette: That of the links as given. None in one dimension.
+        members: The number of members.
+        engine: The algorithm that summed them.
+        isa: Its instruction set.
+        ranks: The MPI ranks that shared the sum.
+        seconds: The time that it took.
+        dsigma_dmu: d sigma / d mu.
+        dsigma_dm: d sigma / dm.
+        dlog_sigma_dmu: d ln sigma / d mu.
+        dlog_sigma_dm: d ln sigma / dm.
+        canonical: A `CanonicalWeight` for each baryon number.
+    """
+
+    sigma: complex | None
     log_abs_sigma: float
     phase: float
-    relative_error: float  # of sigma, from rounding: an estimate on the high side
-    abs_mean: float | None  # the mean of |w|
-    log_abs_mean: float | None  # None from an engine that visits no members
-    plaquette: float | None  # of the links as given; None in one dimension
+    relative_error: float
+    abs_mean: float | None
+    log_abs_mean: float | None
+    plaquette: float | None
     members: int
     engine: str
     isa: str
     ranks: int
     seconds: float
-    # The rest is None unless asked for.
     dsigma_dmu: complex | None = None
     dsigma_dm: complex | None = None
     dlog_sigma_dmu: complex | None = None
     dlog_sigma_dm: complex | None = None
-    canonical: dict[Fraction | int, CanonicalWeight] | None = None  # by baryon number
+    canonical: dict[Fraction | int, CanonicalWeight] | None = None
+
+    __repr__ = field_table
 
 
 @like_command(

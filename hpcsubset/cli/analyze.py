@@ -5,12 +5,12 @@ A scan prints one row per point, and --select shows all details of one.
 """
 
 from hpcsubset.analysis import tables
-from hpcsubset.analysis.point import heading
 from hpcsubset.api.analyze import analyze
 from hpcsubset.cli.output import note, print_json
 from hpcsubset.cli.progress import progress_meter
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.options import Given
+from hpcsubset.text import heading
 
 
 def execute(given: Given) -> int:

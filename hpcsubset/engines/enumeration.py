@@ -17,6 +17,11 @@ Complexes = NDArray[np.complex128]
 Powers = NDArray[np.intp]  # of omega
 
 _BATCH_BYTES = 2**23
+_MATRICES_HELD = 8  # of the size of D, while the blocks are reduced
+
+
+def bytes_needed(model: Model) -> int:
+    return _MATRICES_HELD * 16 * (3 * model.lattice.volume) ** 2 + 6 * _BATCH_BYTES
 
 
 def member_batches(model: Model, links: Links, subset: Subset) -> Iterator[tuple[Links, Complexes]]:

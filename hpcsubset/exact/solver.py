@@ -12,7 +12,7 @@ from hpcsubset.exact.coverings import TWIN, sum_coverings
 from hpcsubset.exact.frontier import cheapest_route
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
-from hpcsubset.text import described
+from hpcsubset.text import field_table
 
 QUICK_COST = 3e8  # a few seconds
 MAX_COST = 1e10  # a few minutes
@@ -25,7 +25,7 @@ OBSERVABLES = ("density", "condensate", "susceptibility")
 class CanonicalTerm:
     """Z_b = sign * exp(log_z), where Z = sum over b of Z_b exp(3 b mu Nt).
 
-    Both are None where rounding leaves too few digits.
+    `log_z` and `sign` are None where rounding leaves too few digits.
     """
 
     log_z: float | None
@@ -52,7 +52,7 @@ class ExactResult:
     susceptibility: float
     canonical: dict[int, CanonicalTerm]
 
-    __repr__ = described
+    __repr__ = field_table
 
 
 @dataclass(frozen=True)

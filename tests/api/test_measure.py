@@ -122,7 +122,12 @@ def test_a_huge_subset_starts_at_once_in_little_memory():
     [
         (np.eye(3), {}, "shape"),
         (field("2x2"), {"subset": "most"}, "unknown subset"),
-        (field("64x2"), {}, "smaller"),
+        (field("64x2"), {}, "take a smaller one"),
+        (
+            cold_links(read_model("16^4").lattice),
+            {"subset": "none"},
+            "needs .* for the Dirac matrix",
+        ),
     ],
 )
 def test_bad_input_is_refused_before_the_first_batch(links, physics, cause):

@@ -16,6 +16,7 @@ from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, checked_links, lattice_of
 from hpcsubset.storage.gauge import lime, milc, nersc, npy, openqcd
 from hpcsubset.storage.runs.run_file import read_run_links
+from hpcsubset.text import field_table
 
 
 class Format(Protocol):
@@ -52,9 +53,19 @@ _OTHER_FILES = {
 
 @dataclass(frozen=True)
 class LinkFile:
-    links: Links  # as stored, and within the tolerance of SU(3)
-    model: Model | None  # the physics that the field was saved with, if any
-    notes: tuple[str, ...]  # what the user should hear, such as a missing checksum
+    """One link field from a file.
+
+    Attributes:
+        links: As stored, with the shape (Nt, N1, ..., d, 3, 3), and within the tolerance of SU(3).
+        model: The physics that the field was saved with, or None.
+        notes: What the user should know, such as that a checksum is missing.
+    """
+
+    links: Links
+    model: Model | None
+    notes: tuple[str, ...]
+
+    __repr__ = field_table
 
 
 @like_command(

@@ -326,6 +326,9 @@ def like_command(command: str, **own: str) -> Callable[[Callable[P, T]], Callabl
 
         entries = (described(name, meanings[name]) for name in names)
         respelled.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Parameters:", *entries])
+        # help() would spell out numpy's type aliases, in one line of a thousand characters.
+        plain = [each.replace(annotation=each.empty) for each in names.values()]
+        vars(respelled)["__signature__"] = inspect.Signature(plain)
         return respelled
 
     return decorate

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hpcsubset.exact.solver import CanonicalTerm as CanonicalTerm
     from hpcsubset.exact.solver import ExactResult as ExactResult
     from hpcsubset.runs.driver import Outcome as Outcome
+    from hpcsubset.runs.targets import TargetReport as TargetReport
     from hpcsubset.storage.gauge.link_files import LinkFile as LinkFile
     from hpcsubset.storage.gauge.link_files import read_links as read_links
 
@@ -39,6 +40,7 @@ _HOMES = {
     "LinkFile": "storage.gauge.link_files",
     "Neighbours": "analysis.reweighting",
     "Outcome": "runs.driver",
+    "TargetReport": "runs.targets",
     "PointAnalysis": "analysis.point",
     "Weight": "api.weight",
     "analyze": "api.analyze",

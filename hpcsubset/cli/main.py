@@ -11,7 +11,14 @@ from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from hpcsubset.cli.output import BAD_INPUT, FAILURE, is_first_rank, note
+from hpcsubset.cli.output import (
+    BAD_INPUT,
+    FAILURE,
+    divert_library_output,
+    is_first_rank,
+    note,
+    protect_streams,
+)
 from hpcsubset.errors import InputError, SharedError
 from hpcsubset.inputs import values
 from hpcsubset.parallel import launcher, threads
@@ -48,7 +55,13 @@ COMMANDS = {
 
 def program() -> int:
     """`main`, as all that a process does."""
+    output = protect_streams()
     code = main()
+    if output.failure and code == 0:
+        if isinstance(output.failure, BrokenPipeError):
+            return 128 + signal.SIGPIPE
+        note(f"error: cannot write the standard output: {output.failure.strerror}")
+        code = FAILURE
     ignore_signals_until_exit()
     if code in (BAD_INPUT, FAILURE) and not is_first_rank():
         time.sleep(_SECONDS_TO_SPEAK)  # a launcher kills rank 0 as soon as another has failed
@@ -58,17 +71,14 @@ def program() -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _first_rank_prints():
-            code = _dispatch(sys.argv[1:] if argv is None else argv)
-        sys.stdout.flush()
+            return _dispatch(sys.argv[1:] if argv is None else argv)
     except (InputError, SharedError) as error:
         note(f"error: {' '.join(str(error).splitlines())}")
         return BAD_INPUT if isinstance(error, InputError) else FAILURE
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
-        return 128 + signal.SIGPIPE
-    return code
+    finally:
+        sys.stdout.flush()
 
 
 def _dispatch(words: Sequence[str]) -> int:
@@ -108,6 +118,8 @@ def _run_command(name: str, words: Sequence[str]) -> int:
             checked_world(request)
         raise
     execute: Callable[[dict[str, object]], int] = module.execute
+    if ranks != "first":
+        divert_library_output()
     if ranks == "unchecked":
         launcher.refuse_fatal_start()
         require_one_request(request)

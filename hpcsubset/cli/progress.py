@@ -1,5 +1,6 @@
 """Progress and the time left, on standard error: a bar on a terminal, and lines in a log."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -20,10 +21,10 @@ _PAUSE_SHARE = 0.25
 
 
 @contextmanager
-def progress_meter(unit: str = "step", *, quiet: bool = False) -> Iterator[Show]:
+def progress_meter(unit: str = "step", *, quiet: bool = False) -> Iterator["ProgressMeter"]:
     """A function to call, as often as one likes, with the work done and the total."""
     if quiet or not is_first_rank():
-        yield lambda done, total: None
+        yield ProgressMeter(unit, lambda share, text: None, lambda elapsed: math.inf)
     elif not sys.stderr.isatty():
         yield ProgressMeter(
             unit, lambda share, text: note(f"{int(100 * share)}%, {text}"), _log_pause
@@ -48,6 +49,8 @@ class ProgressMeter:
     def __init__(
         self, unit: str, report: Callable[[float, str], None], pause: Callable[[float], float]
     ) -> None:
+        self.remark = ""  # for the end of each line
+        self.is_lower_bound = False  # whether the total may be far more
         self._unit = unit
         self._report = report
         self._pause = pause
@@ -62,5 +65,6 @@ class ProgressMeter:
         self._due = elapsed + self._pause(elapsed)
         text = f"{int(done)} of {int(total)} {self._unit}s, {span(elapsed)} gone"
         if done_before < done < total:
-            text += f", about {span(elapsed * (total - done) / (done - done_before))} left"
-        self._report(min(done / total, 1.0), text)
+            left = span(elapsed * (total - done) / (done - done_before))
+            text += f", {'at least' if self.is_lower_bound else 'about'} {left} left"
+        self._report(min(done / total, 1.0), f"{text}; {self.remark}" if self.remark else text)

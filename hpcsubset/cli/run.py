@@ -5,26 +5,29 @@ for mu, mass or beta, or a list of lattices, makes a scan.
 """
 
 import os
-import signal
 import sys
+from collections.abc import Sequence
+from functools import partial
 
 from hpcsubset.analysis import tables
 from hpcsubset.analysis.point import PointAnalysis, analyze_point
 from hpcsubset.cli.output import STOPPED, note, print_json, span, table
-from hpcsubset.cli.progress import progress_meter
+from hpcsubset.cli.progress import ProgressMeter, progress_meter
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given, read_with_file
-from hpcsubset.parallel.stop import STOP_SIGNALS
+from hpcsubset.parallel.stop import release_signals
 from hpcsubset.parallel.world import world
 from hpcsubset.physics.model import Model
 from hpcsubset.runs.driver import Outcome, run_job
 from hpcsubset.runs.dry_run import Forecast, dry_run
 from hpcsubset.runs.settings import SCANNED, RunSettings, make_settings, scan_size
+from hpcsubset.runs.targets import TargetReport
 from hpcsubset.storage.runs.run_file import read_run
 
 # Past these, one rank would keep all the others waiting for the analysis.
 _MOST_STEPS_ANALYSED = 10**6
 _MOST_POINTS_ANALYSED = 50
+_MOST_TARGETS_LISTED = 20
 _MOST_GROUPS_IN_DIGITS = 19
 _MOST_GROUPS_IN_JSON = 39  # 3^39 fits a 64-bit integer
 
@@ -34,20 +37,45 @@ def execute(flags: Given) -> int:
     settings = world().on_root(lambda: make_settings(given))
     as_json, quiet = given.get("json", False), given.get("quiet", False)
     if given.get("dry_run"):
-        for number in STOP_SIGNALS:  # there is nothing to save first
-            signal.signal(number, signal.SIG_DFL)
+        release_signals()  # there is nothing to save first
         unnamed = "output" not in given and not settings.resume
         _print_forecast(dry_run(settings, ignore_output=unnamed), as_json=as_json)
         return 0
     _note_short_array(given)
     with progress_meter(quiet=quiet) as show:
-        outcome = run_job(settings, show, note=note)
+        show_targets = partial(_show_targets, show, len(settings.points))
+        outcome = run_job(settings, show, note=note, show_targets=show_targets)
+    if (as_json or not quiet) and world().rank == 0:
+        _print_summary(settings, outcome, as_json=as_json)
+    _note_targets(outcome, len(settings.points), quiet=quiet)
     if not outcome.finished:
         _note_stop(settings, outcome)
-    if as_json or not quiet:
-        # The others wait here, since srun kills rank 0 as soon as one of them has exited 75.
-        world().on_root(lambda: _print_summary(settings, outcome, as_json=as_json))
     return 0 if outcome.finished else STOPPED
+
+
+def _show_targets(meter: ProgressMeter, points: int, reports: Sequence[TargetReport]) -> None:
+    """Add the error that is furthest from its target to the progress."""
+    missing = [each for each in reports if not each.reached]
+    meter.is_lower_bound = any(not each.trusted for each in missing)
+    meter.remark = ""
+    if missing:
+        count = f"{len(reports) - len(missing)} of {len(reports)} targets reached; "
+        worst = max(missing, key=lambda each: each.excess)
+        meter.remark = count * (len(reports) > 1) + _target_line(worst, points)
+
+
+def _note_targets(outcome: Outcome, points: int, *, quiet: bool) -> None:
+    """A finished run names each target that it has missed, even if it is to be quiet."""
+    missing = [each for each in outcome.targets if not each.reached]
+    if outcome.finished or not quiet:
+        for each in missing[:_MOST_TARGETS_LISTED]:
+            note(f"target not reached: {_target_line(each, points)}")
+        if (more := len(missing) - _MOST_TARGETS_LISTED) > 0:
+            note(f"and {more} more targets, which --json lists")
+
+
+def _target_line(report: TargetReport, points: int) -> str:
+    return f"point {report.point}, " * (points > 1) + str(report)
 
 
 def _note_short_array(given: Given) -> None:
@@ -113,6 +141,7 @@ def _print_summary(settings: RunSettings, outcome: Outcome, *, as_json: bool) ->
                 "steps": outcome.steps_done,
                 "ranks": world().size,
                 "seconds": outcome.seconds,
+                "targets": [each.summary() for each in outcome.targets],
                 "points": [point.summary() for point in points] or None,
             }
         )
@@ -123,6 +152,8 @@ def _print_summary(settings: RunSettings, outcome: Outcome, *, as_json: bool) ->
             f"\nFinished {name}: {outcome.steps_done} steps, seed {outcome.seed}. "
             f"This job took {span(outcome.seconds)} on {_ranks(world().size)}."
         )
+        if reached := sum(each.reached for each in outcome.targets):
+            print(f"Target errors reached: {reached} of {len(outcome.targets)}.")
     sys.stdout.flush()
 
 

@@ -110,6 +110,7 @@ def uses_mpich_wheel() -> bool:
 
 def prepare() -> None:
     """Before MPI starts. The user's own settings stand."""
+    os.environ.setdefault("UCX_DEBUG_SIGNO", "0")  # or UCX takes SIGHUP, to turn its debug log on
     started_by_srun = "PMI_JOBID" in os.environ and "SLURM_STEP_ID" in os.environ
     if started_by_srun and uses_mpich_wheel():
         for name, value in _WHEEL_UNDER_SRUN.items():

@@ -1,19 +1,22 @@
 """When a job must stop early: at a signal, at its wall time, or shortly before SLURM ends it."""
 
 import math
+import multiprocessing
 import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from hpcsubset.parallel.world import Communicator
 
-STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 SLURM_MARGIN = 30.0  # seconds before the end; a short job gives up a quarter of its time instead
 
 _received: list[int] = []
+_old_handlers: dict[int, Any] = {}
 
 
 class Stop:
@@ -45,11 +48,10 @@ def stopping(wall_time: float | None = None) -> Iterator[Stop]:
 
 
 def _seconds_that_slurm_allows() -> float:
+    """SLURM sets the variable once. If its time has passed, the job's limit has been raised."""
     end = os.environ.get("SLURM_JOB_END_TIME", "").strip()
-    if not end.isdecimal() or not int(end):
-        return math.inf
-    left = int(end) - time.time()
-    return left - min(SLURM_MARGIN, left / 4)
+    left = float(end) - time.time() if end.isdecimal() else 0.0
+    return left - min(SLURM_MARGIN, left / 4) if left > 0 else math.inf
 
 
 def received_signal() -> int:
@@ -67,17 +69,29 @@ def catching_signals() -> Iterator[None]:
 
     Blocks nest, so that a command of many runs also sees a signal that falls between two.
     """
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGTERM) is _record:
+    if _old_handlers or threading.current_thread() is not threading.main_thread():
         yield
         return
-    old = {number: signal.signal(number, _record) for number in STOP_SIGNALS}
+    for number in STOP_SIGNALS:
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
+            _old_handlers[number] = signal.signal(number, _record)
     try:
         yield
     finally:
-        for number, handler in old.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        _received.clear()
+        # A process pool sends SIGTERM to its workers, and then waits for them to end.
+        is_worker = multiprocessing.parent_process() is not None
+        release_signals((signal.SIGTERM,) if is_worker else ())
+
+
+def release_signals(repeat: Container[int] = STOP_SIGNALS) -> None:
+    """Put the old handlers back, and give them those of the caught signals that are to `repeat`."""
+    while _old_handlers:
+        number, handler = _old_handlers.popitem()
+        signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    caught, _received[:] = list(_received), []
+    for number in caught:
+        if number in repeat:
+            signal.raise_signal(number)
 
 
 def ignore_signals_until_exit() -> None:
@@ -86,5 +100,5 @@ def ignore_signals_until_exit() -> None:
     Once one rank has left with a code other than 0, srun sends the rest SIGTERM. If one of them
     died of it, srun would report that in place of 75, and the job would not be requeued.
     """
-    for number in (signal.SIGUSR1, signal.SIGTERM):
+    for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)

@@ -25,6 +25,7 @@ Progress = Callable[[float, int], None]
 
 _TICK = 0.25  # seconds between two looks at the clock limits and at the other ranks
 _PATIENCE = 10  # a team without tasks lets the others work for as long as so many checkpoints take
+_QUICKEST_CHECKPOINT = 0.01  # seconds
 _REPORTS_PER_SECOND = 100  # that rank 0 gets from all other leaders together, at most
 _REPORT_SECONDS = 0.5
 _UP, _DOWN = 3, 4  # message tags
@@ -43,6 +44,10 @@ class Teamwork:
         self._stop, self._interval = stop, checkpoint_every
         self._last_sync = time.monotonic()
 
+    def check_stop(self) -> None:
+        """Collective: set `reason` after work that was not a team's."""
+        self.reason = self._stop.agreed(self.ranks)
+
     @contextmanager
     def until_checkpoint(
         self, teams: Sequence[tuple[int, Sequence[T]]], show: Callable[[float], None]
@@ -58,13 +63,14 @@ class Teamwork:
             for rank in range(size)
         ]
         number, tasks = self.ranks.scatter(places)
+        checkpoint_seconds = max(time.monotonic() - self._last_sync, _QUICKEST_CHECKPOINT)
         with (
             self.ranks.split(number) as group,
             self.ranks.split(group.rank > 0) as leaders,
             abort_on_error(shared=()),
         ):
-            patience = _PATIENCE * max(time.monotonic() - self._last_sync, 0.01)
-            sync = SyncPoint(leaders, min(patience, self._interval), show)
+            patience = min(_PATIENCE * checkpoint_seconds, self._interval)
+            sync = SyncPoint(leaders, patience, show)
             team = Team(group, tasks, sync, self._stop, self._interval)
             if group.rank > 0:
                 serve(group)

@@ -7,15 +7,18 @@ from pathlib import Path
 from typing import Self
 
 from hpcsubset.errors import InputError, checkpointing, writing
+from hpcsubset.inputs import values
 from hpcsubset.inputs.options import check_resume
 from hpcsubset.reproduce.plan import PRESETS
 from hpcsubset.reproduce.tasks import RUNS, Settings
 from hpcsubset.storage.atomic import write_atomically
+from hpcsubset.storage.limits import LimitError, check_size, open_regular, parse_json, size_of
 
 LOGBOOK = "reproduce.json"
 REPORT = "report.md"
 RESULTS = "data/results.json"
 DEFAULT_SEED = 1
+MAX_LOGBOOK_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -39,15 +42,27 @@ class Logbook:
         if not os.path.lexists(path):
             return None
         try:
-            given = json.loads(path.read_bytes())
+            with open_regular(path) as file:
+                check_size(size_of(file), MAX_LOGBOOK_BYTES)
+                given = parse_json(file.read())
             tasks = {
                 name: Entry(bool(e["finished"]), float(e["seconds"]), float(e["core_seconds"]))
                 for name, e in given["tasks"].items()
             }
-            return cls(PRESETS[PRESETS.index(given["preset"])], int(given["seed"]), tasks)
-        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            return cls(
+                PRESETS[PRESETS.index(given["preset"])], values.whole("seed", given["seed"]), tasks
+            )
+        except (
+            OSError,
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+            OverflowError,
+        ) as error:
+            cause = f" ({error})" if isinstance(error, LimitError) else ""
             raise InputError(
-                f"cannot read {path}: remove it and name the same preset and seed again, "
+                f"cannot read {path}{cause}: remove it and name the same preset and seed again, "
                 "which loses no samples, or choose another output"
             ) from None
 

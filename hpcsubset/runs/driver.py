@@ -1,6 +1,5 @@
 """The run job: sample every chain of every point into one run file, on any number of ranks."""
 
-import math
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -11,24 +10,39 @@ from hpcsubset.parallel.teams import Progress, Teamwork
 from hpcsubset.parallel.world import Communicator, abort_on_error, world
 from hpcsubset.runs import plan
 from hpcsubset.runs.plan import Note
-from hpcsubset.runs.progress import WorkLeft
+from hpcsubset.runs.progress import ShowTargets, WorkLeft
 from hpcsubset.runs.running_chain import RunningChain, Unsaved
 from hpcsubset.runs.settings import RunSettings
+from hpcsubset.runs.targets import TargetReport, reports
 from hpcsubset.storage.lease import Lease, leased
 from hpcsubset.storage.runs.description import Description
 from hpcsubset.storage.runs.journal import CheckpointWriter
 from hpcsubset.storage.runs.layout import GROWING, Tables
 from hpcsubset.storage.runs.recovery import RunIndex, recover
+from hpcsubset.storage.runs.status import Status
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a run ended.
+
+    Attributes:
+        finished: Whether nothing is left to do. With target errors, also look at `targets`.
+        reason: Why the job stopped early, such as "SIGUSR1" or "the wall time", or "".
+        seed: That of the run, also if it was drawn.
+        steps_done: The measured steps of all chains together.
+        steps: Those that are planned or, with target errors, expected.
+        seconds: The wall time of this job.
+        targets: A `TargetReport` for each target error of each point.
+    """
+
     finished: bool
-    reason: str  # for which the job stopped early, such as "SIGUSR1" or "the wall time"
+    reason: str
     seed: int
-    steps_done: int  # measured steps, over all chains
+    steps_done: int
     steps: int
     seconds: float
+    targets: tuple[TargetReport, ...] = ()
 
 
 def run_job(
@@ -38,8 +52,9 @@ def run_job(
     note: Note | None = None,
     communicator: Communicator | None = None,
     stop: Stop | None = None,
+    show_targets: ShowTargets | None = None,
 ) -> Outcome:
-    """Collective: work until finished or stopped. Rank 0 calls `progress` and `note`."""
+    """Collective: work until finished or stopped. Rank 0 calls the functions."""
     ranks, began = communicator or world(), time.monotonic()
     if ranks.rank > 0:
         progress = note = None
@@ -50,16 +65,19 @@ def run_job(
         ranks.on_root(lambda: plan.is_resumed(settings))  # refuse before leasing
         lease = stack.enter_context(leased(settings.output, ranks))
         writer, states = _open_run(settings, ranks, lease, isa, note or plan.say_nothing)
+        work = WorkLeft(writer.index, states, ranks, progress, show_targets)
         teamwork = Teamwork(ranks, stop or own_stop, writer.index.description.checkpoint_every)
-        reason = _main_loop(teamwork, writer, WorkLeft(states, ranks, progress), isa)
+        reason = _main_loop(teamwork, writer, work, isa)
     index, run = writer.index, writer.index.description
+    ends = [index.expected_steps(number) for number in range(len(run.points))]
     return Outcome(
         not reason,
         reason,
         run.seed,
-        sum(min(index.steps_done(key), run.points[key[0]].steps) for key in run.chain_keys()),
-        sum(point.steps * point.chains for point in run.points),
+        sum(min(index.steps_done(key), ends[key[0]]) for key in run.chain_keys()),
+        sum(ends[key[0]] for key in run.chain_keys()),
         ranks.broadcast(time.monotonic() - began),
+        tuple(reports(index)),
     )
 
 
@@ -68,6 +86,10 @@ def _main_loop(teamwork: Teamwork, writer: CheckpointWriter, work: WorkLeft, isa
     while writer.index.unfinished():
         if teamwork.reason:
             return teamwork.reason
+        if writer.index.points_to_test():
+            writer.append({}, work.after_tests(writer.index))
+            teamwork.check_stop()
+            continue
         teams, unsaved = work.share_out(writer.index), Unsaved()
         with teamwork.until_checkpoint(teams, work.show_progress) as team:
             for task in team.tasks:
@@ -75,10 +97,10 @@ def _main_loop(teamwork: Teamwork, writer: CheckpointWriter, work: WorkLeft, isa
                     while chain.steps_left():
                         chain.record(chain.step())
                         team.pause()  # leaves the team's block for a checkpoint or a stop
-        writer.checkpoint(unsaved.tables(), is_last=bool(teamwork.reason))
-        work.take_states(unsaved.states)
+        writer.append(unsaved.tables(), work.after_work(writer.index, unsaved.states, team.done))
+        writer.compact_if_cheap(is_last=bool(teamwork.reason))
+        work.count(writer.index)
     writer.close()
-    work.show_progress(math.inf)
     return ""
 
 
@@ -108,11 +130,18 @@ def _open_run(
         writer.create(settings.output.resolve(), with_job)
         return writer, states
     writer.resume(stored)
-    if stored.unfinished() or replace(stored, description=run).unfinished():
+    # Fewer steps than a finished run has leave it as it is.
+    targets = [[point.targets for point in each.points] for each in (stored.description, run)]
+    if (
+        stored.unfinished()
+        or replace(stored, description=run).unfinished()
+        or targets[0] != targets[1]
+    ):
         if change := plan.change_of_arithmetic(run.jobs[-1], job):
             note(change)
-        writer.append({}, with_job)
+        writer.append({}, Status(tests=stored.status.tests), with_job)
     else:
         done = min(map(stored.steps_done, run.chain_keys()))
-        note(f"{settings.output} is finished, with {done} steps: more --steps extend it")
+        more = "a smaller --target-error extends" if any(targets[1]) else "more --steps extend"
+        note(f"{settings.output} is finished, with {done} steps: {more} it")
     return writer, states

@@ -5,8 +5,9 @@ beginning, and takes the sums that it asks for from the saved partial sums, as f
 """
 
 import time
+import zlib
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -44,7 +45,8 @@ _ROUNDING = 1e-12  # by which another instruction set may change a proposal's fi
 
 class ChainTask(NamedTuple):
     key: ChainKey
-    steps: int  # that are left, with the warm-up
+    goal: int  # the measured steps at which it ends
+    steps: float  # that are left, with the warm-up
     weight: float  # of a step in the run's progress
     state: Table | None  # as of the last checkpoint
     sums: Table | None
@@ -53,6 +55,11 @@ class ChainTask(NamedTuple):
 def warmup_left(point: Point, key: ChainKey, saved: Tables) -> int:
     state = saved.get(Key(*key, STATE))
     return point.options.warmup if state is None else int(state["warmup_left"][0])
+
+
+def share_done(sums: Iterable[np.void]) -> float:
+    """Of a step with these partial sums, as a guess: only the first counts."""
+    return next((0.99 * float(first["items_done"] / first["items"]) for first in sums), 0.0)
 
 
 class Unsaved:
@@ -82,7 +89,7 @@ class RunningChain:
         self, run: Description, task: ChainTask, isa: str, team: Team[ChainTask], unsaved: Unsaved
     ) -> None:
         self._run, self._task, self._team, self._unsaved = run, task, team, unsaved
-        self._point = point = run.points[task.key[0]]
+        point = run.points[task.key[0]]
         self._chain = Chain(
             make_engine(point.model, point.engine, isa),
             point.options,
@@ -109,7 +116,7 @@ class RunningChain:
 
     def steps_left(self) -> int:
         """With the warm-up."""
-        return self._chain.warmup_left + self._point.steps - self._chain.steps_done
+        return self._chain.warmup_left + self._task.goal - self._chain.steps_done
 
     def step(self) -> list[Row]:
         """One step or a block of quick ones, which ends where links are to be saved."""
@@ -139,7 +146,7 @@ class RunningChain:
         table[:, 2:] = rows
         self._unsaved.add_rows(Key(*key, HISTORY), table)
         if every and last % every == 0:
-            fields = {"chain": np.array(key[1]), "step": np.array(last), "links": self._chain.links}
+            fields = {"chain": np.array(key[1]), "step": np.array(last)} | self._chain.snapshot()
             self._unsaved.add_rows(Key(*key, SAVED_LINKS), _one_row(fields))
         self._team.is_checkpoint_due |= self._unsaved.bytes > MAX_UNSAVED_BYTES
 
@@ -155,7 +162,7 @@ class RunningChain:
             self._team.pause(only_to_stop=self._sums.seconds < max(repeated, _SHORT_STEP_SECONDS))
 
     def _count_progress(self) -> None:
-        steps = self._task.steps - self.steps_left() + 0.99 * self._sums.share_done()
+        steps = self._task.steps - self.steps_left() + self._sums.share_done()
         self._team.done = self._done_before + self._task.weight * steps
 
     def _state(self) -> Table:
@@ -180,8 +187,7 @@ class PartialSums:
         return np.array(self._sums, _SUM)
 
     def share_done(self) -> float:
-        """Of the step, as a guess: only its first sum counts."""
-        return float(self._sums[0]["items_done"] / self._sums[0]["items"]) if self._sums else 0.0
+        return share_done(self._sums)
 
     def clear(self) -> None:
         self._sums, self._asked, self.seconds = [], 0, 0.0
@@ -189,7 +195,7 @@ class PartialSums:
     def sum(self, engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
         """A `Summation`."""
         entry = self._entry(
-            (VERSION.encode(), engine.items(subset), observables), _fingerprint(links)
+            (VERSION.encode(), engine.items(subset), observables), _fingerprint(links, subset)
         )
         began = time.perf_counter() - self.seconds
         total, first = entry["total"].copy(), int(entry["items_done"])
@@ -215,10 +221,16 @@ class PartialSums:
         return self._sums[place]
 
 
-def _fingerprint(links: Links) -> float:
-    """A weighted mean of the entries, which any move changes by far more than rounding does."""
+def _fingerprint(links: Links, subset: Subset) -> float:
+    """A weighted mean of the entries, which any move changes by far more than rounding does.
+
+    A drawn subset adds a hash of its draw, which rounding may also change.
+    """
+    draw = repr((subset.groups, subset.rotations)).encode() if subset.is_drawn else b""
     entries = np.ascontiguousarray(links).view(np.float64).ravel()
-    return float(np.mean(entries * np.sin(np.arange(1, entries.size + 1))))
+    return (
+        float(np.mean(entries * np.sin(np.arange(1, entries.size + 1)))) + zlib.crc32(draw) / 2**32
+    )
 
 
 def _one_row(arrays: Mapping[str, Table]) -> Table:

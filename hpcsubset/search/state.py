@@ -4,6 +4,7 @@ Its arrays are `header` (JSON), `draws`, `links` (of the header's candidates) an
 whose leg has not ended, `linksN`, `muN` and `tapeN`.
 """
 
+import io
 import json
 import zipfile
 import zlib
@@ -16,12 +17,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
+from hpcsubset.inputs.options import read_keys
 from hpcsubset.physics.su3 import Links, Reals
 from hpcsubset.storage.atomic import replacing
+from hpcsubset.storage.limits import LimitError, check_size, open_regular, parse_json, size_of
 from hpcsubset.version import VERSION
 
 CHECKPOINT = "checkpoint.npz"
 _FORMAT = "hpcsubset search 1"
+MAX_HEADER_BYTES = 2**24  # of the header, and of zip's list of the arrays
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, MemoryError, OverflowError),
+    *(AttributeError, LookupError, RuntimeError, TypeError, ValueError),
+)
 MARGIN = 10.0  # a sign counts only where the value is this many rounding estimates from zero
 
 
@@ -146,18 +154,22 @@ class SearchState:
         """The state and the parameters of the search in `folder`, if there is one."""
         path = folder / CHECKPOINT
         try:
-            with path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
-                if arrays.zip and arrays.zip.testzip():  # before numpy parses what may be garbage
-                    raise zipfile.BadZipFile
-                header = json.loads(arrays["header"].tobytes())
+            with open_regular(path) as file, _checked_arrays(file) as arrays:
+                header = parse_json(arrays["header"].tobytes())
                 if header["format"] == _FORMAT:
-                    return cls._unpack(header, arrays), header["parameters"]
+                    parameters = header["parameters"]
+                    given = read_keys("search", parameters.items())  # as strictly as flags
+                    if not given.keys() >= {"lattice", "seed"}:
+                        raise KeyError
+                    return cls._unpack(header, arrays), parameters
             cause = "is from another version of hpcsubset"
         except (FileNotFoundError, NotADirectoryError):
             return None
         except OSError as error:
             cause = f"cannot be read ({error.strerror or error})"
-        except (zipfile.BadZipFile, EOFError, KeyError, RuntimeError, ValueError, zlib.error):
+        except LimitError as error:
+            cause = f"is damaged ({error})"
+        except _DAMAGE:
             cause = "is damaged"
         raise InputError(f"{path} {cause}: restore it, or choose another output")
 
@@ -184,6 +196,26 @@ class SearchState:
             method, ratio = header["check"]
             state.check = Check(method, Ratio(*ratio))
         return state
+
+
+class _ShortReads(io.BufferedReader):
+    """zipfile reads the list of a file's members in one piece, whatever its length."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        check_size(size or 0, MAX_HEADER_BYTES, "its list of arrays")
+        return super().read(size)
+
+
+def _checked_arrays(file: io.BufferedReader) -> np.lib.npyio.NpzFile:
+    """Checked before numpy parses what may be garbage. Nothing in a checkpoint is compressed."""
+    arrays = np.lib.npyio.NpzFile(_ShortReads(file.raw))
+    assert arrays.zip
+    unpacked = sum(each.file_size for each in arrays.zip.infolist())
+    check_size(unpacked, size_of(file), "its content")
+    check_size(arrays.zip.getinfo("header.npy").file_size, MAX_HEADER_BYTES, "its header")
+    if arrays.zip.testzip():
+        raise zipfile.BadZipFile
+    return arrays
 
 
 def _pair(ratio: Ratio) -> tuple[float, float]:

@@ -17,7 +17,9 @@ from typing import Any, NamedTuple, Self
 
 from hpcsubset.errors import InputError, SharedError, writing
 from hpcsubset.parallel.world import Communicator
+from hpcsubset.storage.limits import open_regular, parse_json
 
+MAX_BYTES = 2**16
 HEARTBEAT = 2.0  # seconds
 SILENCE = 20.0  # without a heartbeat, after which a job on another host counts as dead
 _GRACE = 2.0  # for a killed process to go, or a new lease to be filled in
@@ -69,6 +71,15 @@ class Lease:
                 f"{self._path} was removed or taken over by another job, so this one stops writing"
             )
 
+    def living_holder(self) -> tuple[str, int] | None:
+        """The host and the process of a job that is writing the file now. Never waits."""
+        with suppress(OSError, KeyError):
+            if sighting := self._look():
+                holder, is_beating = _holder(sighting), time.time() - sighting.heartbeat < SILENCE
+                if _birth(holder["process"]) == holder["born"] if _is_local(holder) else is_beating:
+                    return holder["host"], holder["process"]
+        return None
+
     def _create(self) -> bool:
         try:
             file = self._path.open("xb")
@@ -84,10 +95,14 @@ class Lease:
 
     def _remove_if_dead(self) -> None:
         """Watch the present lease until it is gone, or has shown whether its holder lives."""
+        if self._path.is_symlink() or (self._path.exists() and not self._path.is_file()):
+            raise InputError(f"{self._path} is no lease, since it is not a file: move it away")
         first, since = self._look(), time.monotonic()
+        if first and len(first.text) > MAX_BYTES:
+            raise InputError(f"{self._path} is past the limit of {MAX_BYTES} bytes: move it away")
         while first and (latest := self._look()) and latest.text == first.text:
             holder, waited = _holder(first), time.monotonic() - since
-            if holder.get("born") and holder.get("process_table") == _process_table():
+            if _is_local(holder):
                 dead = _birth(holder["process"]) != holder["born"]
                 alive = waited > _GRACE
             else:
@@ -106,8 +121,8 @@ class Lease:
 
     def _look(self) -> _Sighting | None:
         try:
-            with self._path.open("rb") as file:  # NFS refreshes the time stamp at an open
-                return _Sighting(file.read(), os.fstat(file.fileno()).st_mtime)
+            with open_regular(self._path) as file:  # NFS refreshes the time stamp at an open
+                return _Sighting(file.read(MAX_BYTES + 1), os.fstat(file.fileno()).st_mtime)
         except FileNotFoundError:
             return None
 
@@ -137,9 +152,14 @@ def leased(path: Path, communicator: Communicator) -> Iterator[Lease]:
 
 def _holder(sighting: _Sighting) -> dict[str, Any]:
     try:
-        return dict(json.loads(sighting.text))
-    except (ValueError, TypeError):
+        holder = parse_json(sighting.text)
+        return {**holder, "host": str(holder["host"]), "process": int(holder["process"])}
+    except (ValueError, TypeError, KeyError, OverflowError):
         return {}
+
+
+def _is_local(holder: dict[str, Any]) -> bool:
+    return bool(holder.get("born")) and holder.get("process_table") == _process_table()
 
 
 def _process_table() -> str:

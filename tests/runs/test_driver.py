@@ -108,6 +108,35 @@ def test_no_finished_work_item_is_summed_twice(path, items_summed):
     assert contents(path) == contents(unbroken.output)
 
 
+def test_a_long_step_gives_way_to_checkpoints_and_loses_no_item(path, items_summed, monkeypatch):
+    given = settings(path, MANY_ITEMS, steps=1, warmup=0, engine="lu")
+    run_alone(replace(given, output=path.with_name("unbroken.h5")))
+    needed, sum_items = sum(items_summed), LuEngine.sum_items
+    items_summed.clear()
+    monkeypatch.setattr(LuEngine, "sum_items", lambda *all: time.sleep(0.01) or sum_items(*all))
+    monkeypatch.setattr(running_chain, "_SHORT_STEP_SECONDS", 0)
+    run_alone(replace(given, checkpoint_every=0))
+    assert recover(path, lambda key: False)[0].header.checkpoint > 1
+    assert sum(items_summed) == needed
+    assert contents(path) == contents(path.with_name("unbroken.h5"))
+
+
+def test_a_checkpoint_says_when_it_was_written_and_how_long_is_left(path):
+    before = time.time()
+    run_alone(settings(path, steps=10**6), stop=StopAtLook(40))
+    status, (done,) = recover(path, lambda key: False)[0].status, steps_done(path)
+    assert before <= status.written <= time.time()
+    assert status.steps_per_second >= done / (time.time() - before)
+    assert status.seconds_left * status.steps_per_second == pytest.approx(10**6 - done, abs=1)
+
+
+def test_progress_that_cannot_be_printed_costs_no_step(path):
+    def print_to_closed_pipe(done, total):
+        raise BrokenPipeError
+
+    assert run_alone(settings(path), progress=print_to_closed_pipe).steps_done == 12
+
+
 def test_partial_sums_of_another_release_are_not_trusted(path, items_summed, monkeypatch):
     given = settings(path, MANY_ITEMS, steps=1, warmup=0, engine="lu")
     run_alone(given, stop=StopAtLook(2))
@@ -263,7 +292,7 @@ def test_another_instruction_set_continues_and_says_so(path):
     assert [job.instruction_set for job in jobs] == [fastest, fastest, "baseline"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_a_signal_stops_the_run_at_a_checkpoint(path, number):
     handler = signal.getsignal(number)
     outcome = run_alone(
@@ -285,10 +314,16 @@ def test_the_wall_time_stops_a_subset_that_takes_hours(path):
 
 
 def test_the_run_stops_before_slurm_ends_it(path, monkeypatch):
-    monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + 1))
+    monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + 2))
     assert run_alone(settings(path, steps=10**9, wall_time=1000)).reason == "SLURM's end time"
     monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + 10**6))
     assert resume(path, steps=sum(steps_done(path)) + 5).finished
+
+
+@pytest.mark.parametrize("end", [str(int(time.time()) - 3600), "0", "", "never", "9" * 5000])
+def test_an_end_time_that_has_passed_or_is_none_stops_nothing(path, monkeypatch, end):
+    monkeypatch.setenv("SLURM_JOB_END_TIME", end)
+    assert run_alone(settings(path)).finished
 
 
 def test_unsaved_steps_never_fill_the_memory(path, monkeypatch):

@@ -9,12 +9,13 @@ import h5py
 import pytest
 
 from hpcsubset.errors import InputError, SharedError
+from hpcsubset.inputs.options import read_targets
 from hpcsubset.parallel.world import world
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.runs import progress
 from hpcsubset.runs.driver import run_job
-from hpcsubset.storage.runs import drivers
+from hpcsubset.storage.runs import drivers, layout
 from hpcsubset.storage.runs.run_file import read_run
 
 from support.runs import (
@@ -63,6 +64,19 @@ def test_ranks_change_no_bit_also_across_resumes(path, alone, points, chains):
     assert contents(path) == alone(given)
 
 
+@pytest.mark.parametrize("chains", [1, 3])
+def test_target_errors_end_at_the_same_steps_on_any_ranks(path, alone, chains):
+    points = TINY, replace(TINY, mu=0.6)
+    given = settings(
+        path, *points, steps=10**6, chains=chains, targets=read_targets("", "density=2%")
+    )
+    assert not run_alertly(given, stop=StopAtLook(60)).finished
+    outcome = run_job(given)
+    assert [each.reached for each in outcome.targets] == [True, True]
+    assert len(set(steps_done(path))) == 2
+    assert contents(path) == alone(given)
+
+
 def test_ranks_that_run_dry_join_the_chain_that_is_left(path, monkeypatch):
     plans, schedule = [], progress.schedule
 
@@ -103,14 +117,21 @@ def test_mpio_is_used_where_h5py_has_it_and_each_rank_writes_its_own(path, monke
     size, rank = world().size, world().rank
     run_job(settings(path, chains=size))
     assert driver_of(path) == ("mpio" if has_mpio else "serial")
-    if has_mpio:
-        assert seen == {("mpio", rank)}
-    else:
-        assert {chain for _, chain in seen} == set(range(size) if rank == 0 else ())
+    own = {rank} if has_mpio else set()
+    assert {chain for _, chain in seen} == (set(range(size)) if rank == 0 else own)
+    assert not has_mpio or {driver for driver, _ in seen} == {"mpio"}
+
+
+def test_only_the_first_rank_opens_the_run_file(path, monkeypatch):
+    """Over NFS, another node may still find the old file under its name."""
+    names, opened = set(), layout.opened
+    monkeypatch.setattr(layout, "opened", lambda file: names.add(file.name) or opened(file))
+    run_job(settings(path, chains=world().size, steps=3, checkpoint_every=0))
+    assert ("run.h5" in names) == (world().rank == 0)
 
 
 def test_both_drivers_write_one_layout(path, monkeypatch):
-    def layout(name, driver):
+    def datasets(name, driver):
         monkeypatch.setenv(drivers.VARIABLE, driver)
         run_job(settings(path.with_name(name), chains=3, save_links_every=4))
         found = {}
@@ -120,7 +141,7 @@ def test_both_drivers_write_one_layout(path, monkeypatch):
             tables["index"] = file["index"][...]
         return {key: (rows.shape, rows.dtype, rows.tobytes()) for key, rows in tables.items()}
 
-    assert layout("auto.h5", "auto") == layout("serial.h5", "serial")
+    assert datasets("auto.h5", "auto") == datasets("serial.h5", "serial")
     assert driver_of(path.with_name("serial.h5")) == "serial"
 
 

@@ -10,10 +10,12 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from hpcsubset.inputs.model_input import model_of
-from hpcsubset.inputs.options import TargetError, read_targets
+from hpcsubset.inputs.options import MAX_CHAINS, TargetError, read_targets
+from hpcsubset.inputs.values import MAX_POINTS, whole
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.storage.limits import LimitError, parse_json
 
 ChainKey = tuple[int, int]  # the numbers of the point and of the chain
 
@@ -100,8 +102,14 @@ class Description:
         return json.dumps(self.parameters() | {"points": points, "jobs": jobs})
 
     @classmethod
-    def from_json(cls, text: str, start_links: Links | None) -> Self:
-        given = json.loads(text)
+    def from_json(cls, text: bytes, start_links: Links | None) -> Self:
+        given = parse_json(text)
+        counts = [
+            [whole(key, each[key]) for key in ("steps", "chains")] for each in given["points"]
+        ]
+        chains = sum(count for _, count in counts)
+        if not (0 < len(counts) <= min(MAX_POINTS, chains) and chains <= MAX_CHAINS):
+            raise LimitError(f"a run has 1 to {MAX_POINTS} points, and up to {MAX_CHAINS} chains")
         return cls(
             points=tuple(map(Point.from_parameters, given["points"])),
             columns=tuple(tuple(point["columns"]) for point in given["points"]),

@@ -17,8 +17,7 @@ import h5py
 from hpcsubset.errors import InputError, SharedError
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.storage.runs import layout
-from hpcsubset.storage.runs.description import Description
-from hpcsubset.storage.runs.layout import DamageError, Header, Key, Parts, Table
+from hpcsubset.storage.runs.layout import Contents, DamageError, Key, Parts, Table
 
 VARIABLE = "HPCSUBSET_HDF5"
 
@@ -29,15 +28,6 @@ class RowBlock(NamedTuple):
     key: Key
     offset: int  # of the first of these rows within the part
     rows: Table
-
-
-class Contents(NamedTuple):
-    """What all writers know of the new file."""
-
-    header: Header
-    description: Description
-    parts: Parts
-    earlier: Parts  # those that the checksums continue
 
 
 def hdf5_build() -> tuple[str, str, bool]:
@@ -125,14 +115,14 @@ def _write_in_parallel(
 
 @failing_together()
 def _create(path: Path, contents: Contents, blocks: Iterable[RowBlock], driver: str) -> None:
-    size = sum(part.rows * part.row_type.itemsize for part in contents.parts.values())
+    size = sum(part.bytes for part in contents.parts.values())
     disk = shutil.disk_usage(path.parent)
     if disk.total and disk.free < size + _SPARE_BYTES:  # MPI-IO would not name this cause
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     with _Stream(path) as stream:
         try:
             with h5py.File(stream, "w", libver=layout.LIBRARY_FORMAT) as file:
-                layout.lay_out(file, contents.header, contents.description, contents.parts, driver)
+                layout.lay_out(file, contents, driver)
                 _fill(file, contents.parts, blocks)
         finally:
             if stream.failure:

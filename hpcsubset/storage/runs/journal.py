@@ -18,9 +18,18 @@ from hpcsubset.storage import atomic
 from hpcsubset.storage.lease import Lease
 from hpcsubset.storage.runs import drivers, layout
 from hpcsubset.storage.runs.description import Description
-from hpcsubset.storage.runs.drivers import Contents, RowBlock
-from hpcsubset.storage.runs.layout import GROWING, DamageError, Header, Part, Parts, Tables
+from hpcsubset.storage.runs.drivers import RowBlock
+from hpcsubset.storage.runs.layout import (
+    GROWING,
+    Contents,
+    DamageError,
+    Header,
+    Part,
+    Parts,
+    Tables,
+)
 from hpcsubset.storage.runs.recovery import RunIndex, entry_of, joined, journal_of, previous_of
+from hpcsubset.storage.runs.status import Status
 
 _BYTES_PER_SECOND = 2e8  # of a compaction on a middling disk
 _SECONDS_PER_POINT = 5e-3
@@ -33,7 +42,7 @@ _MPIO_HINT = f" ({drivers.VARIABLE}=serial does without MPI-IO)"
 
 def compaction_seconds(index: RunIndex) -> float:
     """An estimate."""
-    size = sum(part.rows * part.row_type.itemsize for part in index.parts.values())
+    size = sum(part.bytes for part in index.parts.values())
     points, parts = len(index.description.points), len(index.parts)
     return _SECONDS_PER_POINT * points + _SECONDS_PER_PART * parts + size / _BYTES_PER_SECOND
 
@@ -54,10 +63,10 @@ class CheckpointWriter:
 
     def create(self, path: Path, description: Description) -> None:
         """A run file without a step."""
-        header = Header(0, self._new_token(), "")
-        self.index = RunIndex(path, (path,), header, description, {})
+        header, status = Header(0, self._new_token(), ""), Status(time.time())
+        self.index = RunIndex(path, (path,), header, description, {}, status)
         self._on_root(self._remove_journal)
-        self._write(path, Contents(header, description, {}, {}), ())
+        self._write(path, Contents(header, description, status, {}, {}), ())
 
     def resume(self, index: RunIndex) -> None:
         """Drop what a killed job left half done, and repair a damaged run file."""
@@ -73,17 +82,18 @@ class CheckpointWriter:
         if index.files[0] != index.path:
             self.compact()
 
-    def checkpoint(self, own: Tables, *, is_last: bool) -> None:
-        """Append each rank's rows, and compact if that is cheap. `is_last`: of this job."""
-        self.append(own, self.index.description)
+    def compact_if_cheap(self, *, is_last: bool) -> None:
+        """The last checkpoint of a job may take longer."""
         earned = _COMPACTION_SHARE * (time.thread_time() - self._last_compaction)
         allowed = _SECONDS_AT_A_STOP if is_last else max(_FREE_SECONDS, earned)
         if self._ranks.broadcast(compaction_seconds(self.index) <= allowed):
             self.compact()
 
-    def append(self, own: Tables, description: Description) -> None:
+    def append(self, own: Tables, status: Status, description: Description | None = None) -> None:
         """The next journal entry, from the rows that each rank has."""
-        index = replace(self.index, description=description)
+        description = description or self.index.description
+        status = replace(status, written=time.time())
+        index = replace(self.index, description=description, status=status)
         own_parts = {
             key: Part(
                 len(rows),
@@ -94,21 +104,24 @@ class CheckpointWriter:
         }
         parts = {k: part for each in self._ranks.allgather(own_parts) for k, part in each.items()}
         header = Header(index.header.checkpoint + 1, self._new_token(), index.header.token)
-        contents = Contents(header, description, parts, index.parts)
+        contents = Contents(header, description, status, parts, index.parts)
         blocks = [RowBlock(key, 0, rows) for key, rows in own.items()]
         self._write(entry_of(index.path, header.checkpoint), contents, blocks)
         self.index = index.with_entry(header, parts)
 
     def compact(self) -> None:
-        """Bring the run file itself up to date."""
+        """Bring the run file itself up to date.
+
+        Rank 0 does it alone. Over NFS, another node may find the old file under a name for up to a
+        minute after a rename.
+        """
         index = self.index
         path, header = index.path, index.header._replace(parent="")
-        sharers = self._ranks.size if self._driver == "mpio" else 1
-        own = set(sorted({key[:2] for key in index.parts})[self._ranks.rank :: sharers])
-        blocks = _stored_blocks(index, own) if own and self._ranks.rank < sharers else ()
+        blocks = _stored_blocks(index) if self._ranks.rank == 0 else ()
         sound = index.files[0] == path
         keep_as = previous_of(path) if sound else path.with_name(f"{path.name}.damaged")
-        self._write(path, Contents(header, index.description, index.parts, {}), blocks, keep_as)
+        contents = Contents(header, index.description, index.status, index.parts, {})
+        self._write(path, contents, blocks, keep_as)
 
         def drop_older_entries() -> None:
             for file in set(journal_of(path).glob("[0-9]*.h5")) - set(index.files):
@@ -167,15 +180,15 @@ class CheckpointWriter:
         self._ranks.on_root(with_lease)
 
 
-def _stored_blocks(index: RunIndex, chains: set[tuple[int, int]]) -> Iterator[RowBlock]:
-    """The rows of these chains, from all the index's files."""
+def _stored_blocks(index: RunIndex) -> Iterator[RowBlock]:
+    """The rows of all the index's files."""
     earlier: Parts = {}
     for file in index.files:
         try:
             with layout.opened(file) as checkpoint:
                 for key, part in checkpoint.parts.items():
                     grows = key.table in GROWING
-                    if key[:2] in chains and (grows or part == index.parts[key]):
+                    if grows or part == index.parts[key]:
                         offset = earlier[key].rows if grows and key in earlier else 0
                         for rows in checkpoint.blocks(key, earlier):
                             yield RowBlock(key, offset, rows)

@@ -15,14 +15,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
+from hpcsubset.storage.limits import check_size, open_regular, size_of
 from hpcsubset.storage.runs.description import Description
+from hpcsubset.storage.runs.status import Status
 
 FORMAT = "hpcsubset run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LIBRARY_FORMAT = ("v108", "v108")  # the first with checksums, and the last without an "open" flag
 
 HISTORY, SAVED_LINKS, STATE, SUMS = "history", "saved_links", "state", "sums"
 GROWING = (HISTORY, SAVED_LINKS)  # a later part continues these, and replaces the others
+
+MAX_WHOLE_BYTES = 2**26  # of a dataset that is read in one piece: all but the tables
 
 _BLOCK_BYTES = 2**20
 _INDEX_ROW = np.dtype(
@@ -58,6 +62,10 @@ class Part(NamedTuple):
     crc32: int  # in a growing table, of all the chain's rows up to the last of these
     row_type: np.dtype[Any]
 
+    @property
+    def bytes(self) -> int:
+        return self.rows * self.row_type.itemsize
+
 
 class Header(NamedTuple):
     checkpoint: int  # counts from 0
@@ -67,6 +75,16 @@ class Header(NamedTuple):
 
 Parts = Mapping[Key, Part]
 Tables = dict[Key, Table]
+
+
+class Contents(NamedTuple):
+    """What all writers know of a new file."""
+
+    header: Header
+    description: Description
+    status: Status
+    parts: Parts
+    earlier: Parts  # those that the checksums continue
 
 
 def crc32(rows: Table, before: int = 0) -> int:
@@ -92,16 +110,16 @@ def first_rows(parts: Parts) -> dict[Key, int]:
     return firsts
 
 
-def lay_out(
-    file: h5py.File, header: Header, description: Description, parts: Parts, driver: str
-) -> None:
+def lay_out(file: h5py.File, contents: Contents, driver: str) -> None:
     """Write all but the tables' rows, and set aside their room."""
+    header, description, status, parts, _ = contents
     marks = {"format": FORMAT, "format_version": FORMAT_VERSION, "driver": driver}
     _label(file, marks | header._asdict())
     firsts = first_rows(parts)
     index = [(*key, first, parts[key].rows, parts[key].crc32) for key, first in firsts.items()]
     _write_whole(file, "index", np.array(index, _INDEX_ROW))
     _write_whole(file, "description", np.array(description.to_json().encode()))
+    _write_whole(file, "status", np.array(status.to_json().encode()))
     if description.start_links is not None:
         _write_whole(file, "start_links", description.start_links)
     if not header.parent:
@@ -124,31 +142,50 @@ def _label(node: h5py.Group, labels: Mapping[str, Any]) -> None:
 
 
 def _write_whole(file: h5py.File, name: str, array: Table) -> None:
+    if array.nbytes > MAX_WHOLE_BYTES:
+        raise OSError(f"/{name} would pass the limit of {MAX_WHOLE_BYTES} bytes for reading it")
     file.create_dataset(name, data=array).attrs["crc32"] = np.uint32(crc32(array))
 
 
 class Checkpoint:
     """A run file or a journal entry, open for reading. All that it hands out is checked."""
 
-    def __init__(self, file: h5py.File) -> None:
-        self._file = file
+    def __init__(self, file: h5py.File, size: int) -> None:
+        self._file, self._size = file, size
         token, parent = file.attrs["token"].decode(), file.attrs["parent"].decode()
         self.header = Header(int(file.attrs["checkpoint"]), token, parent)
         self.parts: dict[Key, Part] = {}
         self._firsts: dict[Key, int] = {}
         self._datasets: dict[str, h5py.Dataset] = {}  # a look-up costs more than a small read
-        row_types = {}
+        row_types, lengths = {}, {}
         for point, chain, table, first, rows, checksum in self._whole("index").tolist():
             key = Key(point, chain, table.decode())
+            if key in self.parts:
+                raise DamageError(f"/index names chain {chain} of /{key.dataset} twice")
             if key.dataset not in self._datasets:
-                self._datasets[key.dataset] = dataset = file[key.dataset]
-                row_types[key.dataset] = row_type(dataset)
+                self._datasets[key.dataset] = dataset = self._dataset(key.dataset)
+                row_types[key.dataset], lengths[key.dataset] = row_type(dataset), len(dataset)
             self.parts[key] = Part(rows, checksum, row_types[key.dataset])
             self._firsts[key] = first
+            if min(first, rows) < 0 or first + rows > lengths[key.dataset]:
+                raise DamageError(f"/index names rows that /{key.dataset} does not have")
+        check_size(sum(part.bytes for part in self.parts.values()), size, "what /index names")
 
     def description(self) -> Description:
         start_links = self._whole("start_links") if "start_links" in self._file else None
-        return Description.from_json(self._whole("description").item().decode(), start_links)
+        try:
+            run = Description.from_json(self._whole("description").item(), start_links)
+        except InputError as error:
+            raise DamageError(f"in /description, {error}") from None
+        for key, part in self.parts.items():
+            if key.table == HISTORY and part.row_type.shape != (len(run.columns[key.point]),):
+                raise DamageError(f"/{key.dataset} does not have the columns of /description")
+        return run
+
+    def status(self) -> Status:
+        if self._file.attrs["format_version"] < 2:
+            return Status()
+        return Status.from_json(self._whole("status").item())
 
     def blocks(self, key: Key, earlier: Parts) -> Iterator[Table]:
         """A part, a megabyte at a time. Its checksum is compared after the last."""
@@ -163,23 +200,32 @@ class Checkpoint:
             raise DamageError(f"the checksum of /{key.dataset} is wrong for chain {key.chain}")
 
     def _whole(self, name: str) -> Table:
-        array: Table = self._file[name][...]
-        if crc32(array) != self._file[name].attrs["crc32"]:
+        dataset = self._dataset(name)
+        check_size(dataset.nbytes, MAX_WHOLE_BYTES, f"/{name}")
+        array: Table = dataset[...]
+        if crc32(array) != dataset.attrs["crc32"]:
             raise DamageError(f"the checksum of /{name} is wrong")
         return array
+
+    def _dataset(self, name: str) -> h5py.Dataset:
+        """HDF5 lets a small file declare a huge dataset, compressed or not written at all."""
+        dataset = self._file[name]
+        if dataset.nbytes > self._size or dataset.dtype.hasobject:
+            raise DamageError(f"/{name} declares more data than the file holds")
+        return dataset
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[Checkpoint]:
     """Raises `OSError` if there is no such file to read, and `DamageError` if it is unsound."""
-    with path.open("rb") as stream:  # given a stream, HDF5 takes no lock
+    with open_regular(path) as stream:  # given a stream, HDF5 takes no lock
         try:
             with h5py.File(stream, "r") as file:
                 _check_format(path, file)
-                yield Checkpoint(file)
+                yield Checkpoint(file, size_of(stream))
         except InputError:
             raise
-        except (OSError, KeyError, RuntimeError) as error:
+        except (OSError, LookupError, RuntimeError, ValueError, TypeError, AttributeError) as error:
             raise DamageError(" ".join(str(error).strip("'\"").split())) from error
 
 

@@ -1,5 +1,6 @@
 """Find a run's last sound checkpoint: the run file, and the journal entries that continue it."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from hpcsubset.storage.runs.layout import (
     Parts,
     Table,
 )
+from hpcsubset.storage.runs.status import ErrorTest, Status
 
 Selection = Callable[[Key], bool]
 
@@ -46,6 +48,7 @@ class RunIndex:
     header: Header  # of the last of these
     description: Description
     parts: Parts  # as they would be in a single file
+    status: Status
     damage: tuple[str, ...] = ()  # what was passed over
 
     def rows(self, key: Key) -> int:
@@ -54,9 +57,49 @@ class RunIndex:
     def steps_done(self, chain: ChainKey) -> int:
         return self.rows(Key(*chain, HISTORY))
 
+    def lengths(self, number: int) -> list[int]:
+        """The measured steps of each chain of a point."""
+        chains = range(self.description.points[number].chains)
+        return [self.steps_done((number, chain)) for chain in chains]
+
+    def error_test(self, number: int) -> ErrorTest | None:
+        """A point's latest, unless its targets or chains have changed since."""
+        test, point = self.status.tests.get(number), self.description.points[number]
+        return test if test and test.plan == ErrorTest.plan_of(point) else None
+
+    def goal(self, number: int) -> int:
+        """The steps per chain at which a point ends, or its errors are tested next."""
+        point = self.description.points[number]
+        if not point.targets:
+            return point.steps
+        test = self.error_test(number)
+        first = ErrorTest.first_steps(point)
+        return min(point.steps, test.next_steps if test else max(first, *self.lengths(number)))
+
+    def expected_steps(self, number: int) -> int:
+        """Per chain, in the end."""
+        point, test = self.description.points[number], self.error_test(number)
+        return min(point.steps, test.expected_steps) if test else self.goal(number)
+
+    def is_finished(self, number: int) -> bool:
+        return min(self.lengths(number)) >= self.goal(number) and not self._awaits_test(number)
+
+    def points_to_test(self) -> list[int]:
+        return list(filter(self._awaits_test, range(len(self.description.points))))
+
     def unfinished(self) -> list[ChainKey]:
-        points, chains = self.description.points, self.description.chain_keys()
-        return [chain for chain in chains if self.steps_done(chain) < points[chain[0]].steps]
+        """The chains that are short of their goal, or whose point awaits a test."""
+        chains = []
+        for number in range(len(self.description.points)):
+            goal = math.inf if self._awaits_test(number) else self.goal(number)
+            chains += [(number, n) for n, steps in enumerate(self.lengths(number)) if steps < goal]
+        return chains
+
+    def _awaits_test(self, number: int) -> bool:
+        if not self.description.points[number].targets:
+            return False
+        lengths, test = self.lengths(number), self.error_test(number)
+        return min(lengths) >= self.goal(number) and not (test and test.steps == sum(lengths))
 
     def with_entry(self, header: Header, parts: Parts) -> "RunIndex":
         files = (*self.files, entry_of(self.path, header.checkpoint))
@@ -121,9 +164,11 @@ def _read_run_file(path: Path, reading: _Reading) -> RunIndex:
             with layout.opened(file) as checkpoint:
                 if checkpoint.header.parent:
                     raise InputError(f"{path} is one entry of a journal: name the run file itself")
-                description = checkpoint.description()
+                description, status = checkpoint.description(), checkpoint.status()
                 reading.take(checkpoint, {})
-                return RunIndex(real, (file,), checkpoint.header, description, checkpoint.parts)
+                return RunIndex(
+                    real, (file,), checkpoint.header, description, checkpoint.parts, status
+                )
         except DamageError as error:
             reading.damage.append(f"{name} is damaged ({error})")
             if not previous_of(real).exists():
@@ -141,7 +186,7 @@ def _read_entry(index: RunIndex, number: int, reading: _Reading) -> RunIndex | N
         with layout.opened(path) as entry:
             if entry.header.parent != index.header.token:
                 return None  # left by another run of this name
-            later = replace(index, description=entry.description())
+            later = replace(index, description=entry.description(), status=entry.status())
             reading.take(entry, index.parts)
             return later.with_entry(entry.header, entry.parts)
     except DamageError as error:

@@ -1,5 +1,6 @@
 """Read a run file, also while a job is writing it. Needs no MPI, and takes no lock."""
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -62,9 +63,18 @@ class RunRecord:
     notes: tuple[str, ...] = ()  # for the user, such as that a damaged checkpoint was skipped
 
 
-def read_run(path: str | PathLike[str]) -> RunRecord:
-    """The histories and links as of the last sound checkpoint."""
-    index, tables = recover(Path(path), lambda key: key.table in (HISTORY, STATE))
+def read_run(path: str | PathLike[str], only: Container[int] | None = None) -> RunRecord:
+    """The histories and links as of the last sound checkpoint, of all points or `only` some.
+
+    The steps of a point with target errors are those that it is expected to need.
+    """
+
+    def is_wanted(number: int) -> bool:
+        return only is None or number in only
+
+    index, tables = recover(
+        Path(path), lambda key: key.table in (HISTORY, STATE) and is_wanted(key.point)
+    )
     run = index.description
 
     def chain_record(number: int, chain: int) -> ChainRecord:
@@ -77,10 +87,14 @@ def read_run(path: str | PathLike[str]) -> RunRecord:
         return ChainRecord(run.points[number].stream(run.seed, chain), history, links)
 
     points = tuple(
-        PointRecord(point, tuple(chain_record(number, chain) for chain in range(point.chains)))
+        PointRecord(
+            replace(point, steps=index.expected_steps(number)),
+            tuple(chain_record(number, chain) for chain in range(point.chains)),
+        )
         for number, point in enumerate(run.points)
+        if is_wanted(number)
     )
-    steps = max(point.steps for point in run.points)
+    steps = max(record.point.steps for record in points)
     return RunRecord(points, steps, not index.unfinished(), index.damage)
 
 

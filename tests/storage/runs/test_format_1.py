@@ -18,7 +18,7 @@ from hpcsubset.storage.runs.run_file import read_run, read_run_links
 
 from support.runs import steps_done, stored_settings
 
-STORED = Path(__file__).parents[1] / "reference" / "run-file-1"
+STORED = Path(__file__).parents[2] / "reference" / "run-file-1"
 
 
 @pytest.fixture

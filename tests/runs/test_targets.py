@@ -1,0 +1,235 @@
+"""Target errors: the rule on histories made to order, and whole runs."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hpcsubset
+from hpcsubset.cli.main import main
+from hpcsubset.inputs.options import MAX_STEPS, read_targets
+from hpcsubset.runs import targets
+from hpcsubset.storage.runs.recovery import recover
+from hpcsubset.storage.runs.run_file import read_run
+from hpcsubset.storage.runs.status import ErrorTest
+
+from support.histories import made_up, noise
+from support.runs import (
+    TINY,
+    StopAtLook,
+    changed,
+    contents,
+    folder_bytes,
+    resume,
+    run_alone,
+    settings,
+    steps_done,
+)
+
+EXACT_DENSITY = 0.9142688316133936  # of TINY
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.h5"
+
+
+def wanted(text):
+    return read_targets("target_error", text)
+
+
+def job(path, text, *points, **changes):
+    return settings(path, *points, **{"steps": MAX_STEPS, "targets": wanted(text)} | changes)
+
+
+def rule_at(text, length, earlier=None, ensemble="subset", **columns):
+    first = {name: column[:length] for name, column in columns.items()}
+    record = made_up(first, ensemble=ensemble)
+    record = replace(record, point=replace(record.point, targets=wanted(text)))
+    return targets.error_test(record, earlier)
+
+
+def last_test(text, **columns):
+    """The one that ends these histories, or the last that they are long enough for."""
+    test = rule_at(text, 128, **columns)
+    while test.steps < test.next_steps <= len(columns["density"]):
+        test = rule_at(text, test.next_steps, test, **columns)
+    return test
+
+
+@pytest.mark.parametrize(
+    ("tau", "samples"), [(0.5, 400), pytest.param(4, 1600, marks=pytest.mark.slow)]
+)
+def test_the_true_error_meets_the_target_with_few_steps_to_spare(tau, samples):
+    needed = 2 * tau * samples
+    series = (noise(int(3 * needed), tau, seed) for seed in range(20))
+    tests = [last_test(f"density={samples**-0.5}", density=each) for each in series]
+    assert all(test.next_steps == test.steps for test in tests)
+    assert all(test.errors["density"][1] <= samples**-0.5 for test in tests)
+    assert 1 < np.mean([test.steps / needed for test in tests]) < 1.4
+
+
+def test_an_error_that_has_only_just_dipped_below_the_target_is_tested_again():
+    density = noise(4000)
+    _, error = rule_at("density=1", 1000, density=density).errors["density"]
+    barely = f"density={1.01 * error}"
+    unplanned = rule_at(barely, 1000, density=density)
+    assert unplanned.next_steps >= 1100
+    earlier = replace(unplanned, steps=500, next_steps=1000, expected_steps=1000)
+    assert rule_at(barely, 1000, earlier, density=density).next_steps == 1000
+    assert rule_at(f"density={1.2 * error}", 1000, density=density).next_steps == 1000
+
+
+def test_a_loose_target_still_waits_for_enough_independent_samples():
+    test = last_test("density=100", density=noise(50_000, tau=20))
+    assert test.next_steps == test.steps > 0.8 * 100 * 2 * 20
+
+
+@pytest.mark.parametrize(
+    ("columns", "doubt"),
+    [
+        ({"sign": np.resize([1, 1, -1, -1, 1, -1], 3000)}, "compatible with zero"),
+        ({"sign": noise(3000, seed=1) - noise(3000, seed=1).mean() + 0.07}, "within 5 errors"),
+        ({"accepted": np.zeros(3000)}, "no proposal was accepted"),
+        ({"density": 1e-6 * noise(3000) + (np.arange(3000) == 70)}, "a few rare steps"),
+    ],
+)
+def test_an_error_that_cannot_be_trusted_never_ends_a_point(columns, doubt):
+    columns = {"density": noise(3000)} | columns
+    test = rule_at("density=1e9", 3000, ensemble="phase-quenched", **columns)
+    assert doubt in test.doubt
+    assert test.next_steps >= 4500
+
+
+def test_a_sign_that_is_never_negative_needs_steps_in_proportion():
+    test = last_test("sign=0.001", density=noise(20_000))
+    assert 2300 < test.steps == test.next_steps < 3300  # its error is 2.3 / samples
+
+
+def test_a_relative_target_is_given_up_on_zero_but_not_on_a_small_value():
+    density = noise(10**5)
+    zero = last_test("density=1%", density=density)
+    assert "compatible with zero" in zero.given_up["density"]
+    assert zero.steps == zero.next_steps < 10**4
+    small = last_test("density=10%", density=density + 0.1)
+    assert (small.given_up, small.next_steps) == ({}, small.steps)
+
+
+def test_a_history_without_a_mean_is_given_up():
+    test = last_test("density=0.1", density=np.where(np.arange(500) == 3, np.nan, noise(500)))
+    assert "NaN" in test.given_up["density"]
+    assert test.next_steps == test.steps
+
+
+def test_a_run_ends_with_the_errors_that_analyze_gives(path):
+    shown = []
+    given = job(path, "density=0.02,plaquette=3%", chains=2)
+    outcome = run_alone(given, progress=lambda *now: shown.append(now))
+    (point,) = hpcsubset.analyze(path)
+    assert (outcome.finished, read_run(path).finished, point.warnings) == (True, True, ())
+    assert outcome.steps_done == outcome.steps == point.steps
+    for report in outcome.targets:
+        estimate = point.observables[report.observable]
+        assert (report.value, report.error) == (estimate.value, estimate.error)
+        assert report.reached
+    density, plaquette = outcome.targets
+    assert 0.6 < max(density.error / 0.02, plaquette.error / plaquette.value / 0.03) <= 1
+    assert shown[-1] == (point.steps + 8,) * 2
+    assert list(path.parent.iterdir()) == [path]
+    before = folder_bytes(path.parent)
+    assert resume(path).targets == outcome.targets
+    assert folder_bytes(path.parent) == before
+
+
+def test_stops_do_not_change_where_each_point_ends(path):
+    given = job(path, "density=3%", TINY, replace(TINY, mu=0.15))
+    unbroken = path.with_name("unbroken.h5")
+    run_alone(replace(given, output=unbroken))
+    jobs = 1
+    while not run_alone(given, stop=StopAtLook(25 * jobs)).finished:
+        assert not read_run(path).finished
+        jobs += 1
+    assert jobs > 2
+    assert contents(path) == contents(unbroken)
+    assert steps_done(path)[0] < steps_done(path)[1]
+
+
+def test_a_run_stopped_just_before_its_last_test_is_not_finished(path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(targets, "next_tests", lambda index: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            run_alone(job(path, "density=10", steps=100))
+    assert (steps_done(path), read_run(path).finished) == ([100], False)
+    assert resume(path).finished
+
+
+def test_a_resume_may_raise_the_cap_tighten_the_target_and_add_chains(path):
+    (capped,) = run_alone(job(path, "density=0.02", steps=200)).targets
+    assert (read_run(path).finished, capped.reached, steps_done(path)) == (True, False, [200])
+    assert "--steps 200 ended the point" in capped.remark
+    assert resume(path, steps=MAX_STEPS).targets[0].reached
+    (first,) = steps_done(path)
+    assert resume(path, targets=wanted("density=0.5")).targets[0].reached
+    assert (steps_done(path), read_run(path).points[0].point.targets[0].size) == ([first], 0.5)
+    (tighter,) = resume(path, targets=wanted("density=0.01"), chains=2).targets
+    assert tighter.reached
+    assert tighter.error <= 0.01
+    assert steps_done(path)[0] == steps_done(path)[1] > first
+
+
+def test_targets_can_be_added_to_a_finished_run_and_removed_again(path):
+    run_alone(settings(path, steps=600))
+    assert resume(path, steps=MAX_STEPS, targets=wanted("density=0.1")).targets[0].reached
+    assert steps_done(path) == [600]
+    outcome = resume(path, steps=700, targets=())
+    assert (outcome.steps_done, outcome.targets) == (700, ())
+
+
+def test_the_first_test_comes_early_but_not_on_chains_that_are_too_short(path):
+    point = job(path, "density=1").points[0]
+    lengths = [ErrorTest.first_steps(replace(point, chains=n)) for n in (1, 3, 1000)]
+    assert lengths == [128, 43, 20]
+
+
+def test_the_command_says_what_was_reached_and_what_is_missing(path, capsys):
+    flags = "--lattice 2x2 --mu 0,0.3 --steps 500 --seed 1 --json --quiet"
+    words = ["run", *flags.split(), "--target-error", "density=5%,plaquette=1e-5"]
+    assert main([*words, "--output", str(path)]) == 0
+    output, errors = capsys.readouterr()
+    data = json.loads(output)
+    assert data["finished"]
+    assert [each["reached"] for each in data["targets"]] == [False, False, True, False]
+    assert data["targets"][2]["error"] == data["points"][1]["observables"]["density"]["error"]
+    zero, capped, _ = errors.splitlines()
+    assert "point 0, density 0, target 5%: it is zero here" in zero
+    assert "target 1e-05: --steps 500 ended the point, which needs about" in capped
+
+
+def test_progress_shows_the_present_error_and_the_time_left(path, capsys, monkeypatch):
+    monkeypatch.setattr("hpcsubset.cli.progress._log_pause", lambda elapsed: 0)
+    flags = "--lattice 2x2 --mu 0.3 --seed 1 --target-error density=0.01"
+    assert main(["run", *flags.split(), "--output", str(path)]) == 0
+    lines = capsys.readouterr().err.splitlines()
+    assert "no error is known yet" in lines[0]
+    assert any(" left; density 0.9" in line and "target 0.01: as of step" in line for line in lines)
+    assert recover(path, lambda key: False)[0].status.seconds_left == 0
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize(
+    ("target", "subset"), [("density=0.015", "full"), ("density=1", "full"), ("density=5%", "none")]
+)
+def test_error_bars_cover_the_exact_value_as_often_as_they_should(tmp_path, target, subset):
+    given = job(tmp_path / "run.h5", target, replace(TINY, subset=subset), warmup=100)
+    pulls = []
+    for seed in range(100):
+        (report,) = run_alone(changed(given, seed=seed, output=tmp_path / f"{seed}.h5")).targets
+        assert report.reached
+        pulls.append((report.value - EXACT_DENSITY) / report.error)
+    covered = np.mean(np.abs(pulls) < 1)
+    print(f"covered {covered}, mean pull {np.mean(pulls):.2f}, spread {np.std(pulls):.2f}")
+    assert abs(covered - 0.683) < 3 * 0.047  # the binomial error of 100 seeds
+    assert abs(np.mean(pulls)) < 3 * 0.1
+    assert abs(np.std(pulls) - 1) < 3 * 0.071

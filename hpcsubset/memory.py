@@ -10,12 +10,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from hpcsubset.errors import InputError
+
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # cgroups v2 and v1
 _OWN_PAGES = Path("/proc/self/statm")
 
 _PROGRAM_BYTES = 100 * 10**6  # that Python and the libraries keep in memory, at least
 _LATER_BYTES = 150 * 10**6  # of address space, for the libraries and BLAS buffers still to come
+_LEAST_ADDRESS_SPACE = 300 * 10**6  # in which numpy, scipy and MPI load
+_NEGLIGIBLE_BYTES = 10**7  # less than the error of these guesses
+
+OUT_OF_MEMORY = "out of memory: take a smaller lattice, or ask for more memory per rank"
 
 
 class Limit(NamedTuple):
@@ -41,12 +47,21 @@ def usable_memory() -> int:
 def shortage(needed: float, purpose: str) -> str | None:
     """Why `needed` bytes cannot be held, as the rest of a sentence, or None if they can."""
     size, cause = _budget()
-    if needed <= size:
+    if needed <= max(size, _NEGLIGIBLE_BYTES):
         return None
     return (
         f"needs {_amount(needed)} for {purpose}, past the {_amount(size)} that {cause} leaves "
         "this process: take a smaller lattice, or ask for more memory per rank"
     )
+
+
+def require_room_to_start() -> None:
+    """Before the libraries load, since they crash in their own ways where they cannot."""
+    if 0 <= (size := resource.getrlimit(resource.RLIMIT_AS)[0]) < _LEAST_ADDRESS_SPACE:
+        raise InputError(
+            f"ulimit -v allows {_amount(size)}, but the program needs "
+            f"{_amount(_LEAST_ADDRESS_SPACE)} to start: raise it"
+        )
 
 
 def agree_on_budget(limits_of_ranks: Sequence[Sequence[Limit]]) -> None:

@@ -1,9 +1,13 @@
 import resource
+import sys
 
 import pytest
 
 from hpcsubset import memory
+from hpcsubset.cli.main import main
 from hpcsubset.memory import Limit
+
+from support.launch import launch
 
 GB = 10**9
 
@@ -53,3 +57,36 @@ def test_a_ulimit_counts_less_what_the_process_holds(monkeypatch, flag, kind):
     memory.agree_on_budget([memory.own_limits()])
     assert memory.usable_memory() < 0.85 * GB
     assert f"ulimit -{flag}" in memory.shortage(GB, "a matrix")
+
+
+def under_ulimit(megabytes, *words, **how):
+    code = f"""
+import resource, runpy
+resource.setrlimit(resource.RLIMIT_AS, ({megabytes} * 10**6,) * 2)
+runpy.run_module("hpcsubset", run_name="__main__")
+"""
+    return launch(*words, code=code, **how)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="macOS does not enforce ulimit -v")
+@pytest.mark.parametrize(
+    ("megabytes", "command"),
+    [
+        (150, "run --lattice 2x2"),
+        (700, "exact --lattice 2x2x2x2"),
+        (2000, "run --lattice 10x10x10x10 --subset none --mass 0.1"),
+    ],
+)
+def test_what_does_not_fit_is_refused_in_one_line_before_a_file_is_made(
+    tmp_path, megabytes, command
+):
+    job = under_ulimit(megabytes, *command.split(), cwd=tmp_path)
+    assert (job.returncode, job.stderr.count("\n")) == (2, 1), job.stderr
+    assert "ulimit -v" in job.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_running_out_of_memory_all_the_same_is_one_line(monkeypatch, capsys):
+    monkeypatch.setattr("hpcsubset.cli.exact.execute", lambda _: bytearray(2**62))
+    assert main(["exact", "--lattice", "2x2"]) == 1
+    assert capsys.readouterr().err == f"hpcsubset: error: {memory.OUT_OF_MEMORY}\n"

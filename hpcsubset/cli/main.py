@@ -21,6 +21,7 @@ from hpcsubset.cli.output import (
 )
 from hpcsubset.errors import InputError, SharedError
 from hpcsubset.inputs import values
+from hpcsubset.memory import OUT_OF_MEMORY, require_room_to_start
 from hpcsubset.parallel import launcher, threads
 from hpcsubset.parallel.stop import catching_signals, ignore_signals_until_exit
 from hpcsubset.parallel.world import abort_on_error, checked_world, require_one_request, world
@@ -75,6 +76,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, SharedError) as error:
         note(f"error: {' '.join(str(error).splitlines())}")
         return BAD_INPUT if isinstance(error, InputError) else FAILURE
+    except MemoryError:
+        note(f"error: {OUT_OF_MEMORY}")
+        return FAILURE
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     finally:
@@ -104,6 +108,7 @@ def _run_command(name: str, words: Sequence[str]) -> int:
         return 0 if launcher.leave_to_rank_0([name, *words]) else BAD_INPUT
     request = {"command": shlex.join([name, *words])}
     if "numpy" not in sys.modules:
+        require_room_to_start()
         threads.default_to_one()
     _require_kernels()
     module = importlib.import_module(f"hpcsubset.cli.{name}")

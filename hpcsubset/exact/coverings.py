@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from hpcsubset.exact import sites
-from hpcsubset.exact.frontier import Frontier, Operator, Route
+from hpcsubset.exact.frontier import Frontier, Operator, Route, state_count
 
 TWIN = math.pi / 4
 _START = np.array([1.0, 0.0, 0.0, TWIN])
@@ -30,6 +30,14 @@ class Scaled(NamedTuple):
 
 Series = dict[int, Scaled]  # by baryon number, each with its own scale
 Step = dict[int, Operator]  # by the change of the baryon number
+
+
+def bytes_needed(route: Route) -> int:
+    """For the operators, by measurement, and for two copies of the amplitudes of a batch."""
+    states = state_count(route.sites, 0)
+    baryon_numbers = 1 if route.along_time else route.lattice.spatial_volume + 1
+    amplitudes = baryon_numbers * min(states**2, _BATCH_AMPLITUDES)
+    return 1400 * states + 2 * _START.nbytes * amplitudes
 
 
 def sum_coverings(route: Route, mass: float) -> Series:

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
-from hpcsubset.exact.coverings import TWIN, sum_coverings
+from hpcsubset.exact.coverings import TWIN, bytes_needed, sum_coverings
 from hpcsubset.exact.frontier import cheapest_route
+from hpcsubset.memory import shortage
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.text import field_table
@@ -103,11 +104,13 @@ def objection(model: Model, max_cost: float = MAX_COST) -> str | None:
         return f"exact results exist only for one flavour, not for {model.flavours}: use `run`"
     if model.mu.imag:
         return f"exact results need a real mu, not {model.mu}"
-    if cheapest_route(model.lattice).cost > max_cost:
+    if (route := cheapest_route(model.lattice)).cost > max_cost:
         return (
             f"the lattice {model.lattice} is beyond the exact solver: take one with a smaller "
             "cross-section or length, such as 256x4, 8x6, 4x16, 64x2x2 or 2x2x2x2"
         )
+    if reason := shortage(bytes_needed(route), "its states"):
+        return f"the exact solver {reason}"
     return None
 
 

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from hpcsubset.errors import InputError, SharedError
-from hpcsubset.memory import agree_on_budget, own_limits
+from hpcsubset.memory import OUT_OF_MEMORY, agree_on_budget, own_limits
 from hpcsubset.parallel import launcher
 
 if TYPE_CHECKING:
@@ -252,7 +252,9 @@ def abort_on_error(
         if "mpi4py.MPI" not in sys.modules or world().size == 1:
             raise
         interrupted = isinstance(error, KeyboardInterrupt)
-        if not interrupted:
+        if isinstance(error, MemoryError):
+            sys.stderr.write(f"hpcsubset: error: rank {world().rank} is {OUT_OF_MEMORY}\n")
+        elif not interrupted:
             sys.stderr.write(f"hpcsubset: rank {world().rank} failed\n{traceback.format_exc()}")
         sys.stderr.flush()
         time.sleep(0.2)  # launchers drop the output that is still under way at an abort

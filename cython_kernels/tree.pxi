@@ -6,7 +6,7 @@ cimport numpy as cnp
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
-from row cimport ROW_WIDTH
+from common.row cimport ROW_WIDTH
 
 cnp.import_array()
 
@@ -37,7 +37,7 @@ cdef extern from "tree/subset.hpp" namespace "tree" nogil:
         void sum(int64_t item, double *row) except +
 
 
-cdef extern from "lanes.hpp":
+cdef extern from "common/lanes.hpp":
     const int LANES
 
 

@@ -9,14 +9,16 @@ import sys
 
 import pytest
 
-from hpcsubset.kernels import cpu, fold, tree_baseline
+from hpcsubset.kernels import accumulate, cpu, dense_baseline, tree_baseline
 
 from support.launch import environment
 
 pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="about x86-64")
 
 
-@pytest.mark.parametrize("kernel", [cpu, fold, tree_baseline], ids=lambda kernel: kernel.__name__)
+@pytest.mark.parametrize(
+    "kernel", [accumulate, cpu, dense_baseline, tree_baseline], ids=lambda kernel: kernel.__name__
+)
 def test_the_kernels_for_every_cpu_hold_no_avx_instruction(kernel):
     listing = subprocess.check_output(["objdump", "-d", "--no-show-raw-insn", kernel.__file__])
     assert b"%xmm" in listing

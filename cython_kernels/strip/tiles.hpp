@@ -7,7 +7,7 @@
 #include <cmath>
 #include <cstdint>
 
-#include "../lanes.hpp"
+#include "common/lanes.hpp"
 
 namespace strip {
 

@@ -7,7 +7,7 @@
 #include <immintrin.h>
 #endif
 
-#include "../lanes.hpp"
+#include "common/lanes.hpp"
 
 #define FLAT __attribute__((always_inline))
 #define INLINE inline FLAT

@@ -2,7 +2,7 @@
 // subtree whose rounding errors grew too large.
 #pragma once
 
-#include "../row.h"
+#include "common/row.h"
 #include "walk.hpp"
 
 namespace tree {

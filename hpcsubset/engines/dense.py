@@ -1,46 +1,74 @@
-"""The layout and the storage of the dense Dirac matrix that cython_kernels/dirac.pxd works on."""
+"""The form in which the kernel of cython_kernels/dense/ holds the Dirac matrix, and its size."""
+
+import math
+from enum import IntEnum
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcsubset.engines import instruction_sets
 from hpcsubset.memory import usable_memory
 from hpcsubset.physics.dirac import hop_factors
-from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 
-MAX_SITES = 15_000  # LAPACK counts the (3V)^2 entries in 32 bits
-_WORK_PER_ROW = 64  # as in dense.pxd
+if TYPE_CHECKING:
+    from hpcsubset.kernels.dense_baseline import Operator
+
+MAX_SITES = 15_000
+ALLOWED_LOSS = 100.0  # of accuracy in a weight, for the matrix of half the order
 
 
-class DenseDirac:
-    """D for one model. At m = 0 it is stored as its even-odd and odd-even halves."""
+class Form(IntEnum):
+    """With the even sites first, D = [[2m, H], [K, 2m]]. The numbers are those of dirac.hpp."""
 
-    def __init__(self, model: Model) -> None:
-        lattice = model.lattice
-        halves, size = shape(model)
-        self.mass = model.mass
-        self.forward = np.ascontiguousarray(lattice.forward)
-        self.ahead, self.behind = hop_factors(model)
-        self.norm = 2 * max(abs(model.mass), float(np.exp(abs(model.mu.real))))
-        self.half = lattice.parity * np.int32(halves - 1)
-        self.place = np.empty(lattice.volume, np.int32)
-        order = _folded_order(lattice)
-        for half in range(halves):
-            self.place[order[self.half[order] == half]] = np.arange(0, size, 3)
-        self.matrix = np.empty((halves, size, size), np.complex128)
-        self.work = np.empty(_WORK_PER_ROW * size, np.complex128)
-        self.pivots = np.empty(halves * size, np.int32)
+    HALVES = 0  # H and K, at m = 0
+    REDUCED = 1  # M = 4 m^2 - K H, which has the determinant of D and half its order
+    WHOLE = 2
+
+
+def form(model: Model, allowed_loss: float) -> Form:
+    """The cheapest form whose rounding errors are at most about `allowed_loss` times those of D.
+
+    M is what remains after eliminating the even sites with the pivot 2m. That amplifies errors by
+    the size of the hops over 2m.
+    """
+    if not model.mass:
+        return Form.HALVES
+    loss = math.exp(abs(model.mu.real)) / abs(model.mass)
+    pays = model.lattice.volume > 8  # below that, forming M costs more than it saves
+    return Form.REDUCED if pays and loss <= allowed_loss else Form.WHOLE
+
+
+def operator(model: Model, isa: str, allowed_loss: float) -> "Operator":
+    """D as the kernel for this instruction set takes it."""
+    lattice = model.lattice
+    result: Operator = instruction_sets.kernel("dense", isa).Operator(
+        lattice.nt,
+        lattice.parity,
+        np.ascontiguousarray(lattice.forward),
+        *hop_factors(model),
+        model.mass,
+        form(model, allowed_loss),
+    )
+    return result
 
 
 def shape(model: Model) -> tuple[int, int]:
-    """The number of square matrices that hold D, and the rows of each."""
+    """The number of square matrices that hold D itself, and the rows of each."""
     halves = 1 if model.mass else 2
     return halves, 3 * model.lattice.volume // halves
 
 
+def matrix_bytes(model: Model) -> int:
+    """Of the factors and the inverse, for an engine. The link updates need at most as much."""
+    halves, size = shape(model)
+    is_reduced = form(model, ALLOWED_LOSS) == Form.REDUCED
+    return 2 * 16 * halves * (size // 2 if is_reduced else size) ** 2
+
+
 def size_objection(model: Model) -> str | None:
     """Why this model's matrix cannot be held, as the rest of a sentence. Allocates nothing."""
-    halves, size = shape(model)
-    needed, memory = 16 * halves * size**2, usable_memory()
+    needed, memory = matrix_bytes(model), usable_memory()
     if model.lattice.volume > MAX_SITES:
         return f"holds a dense matrix, up to a limit of {MAX_SITES} sites: take a smaller lattice"
     if needed > memory:
@@ -49,13 +77,3 @@ def size_objection(model: Model) -> str | None:
             "that this process may use: take a smaller lattice, or ask for more memory"
         )
     return None
-
-
-def _folded_order(lattice: Lattice) -> np.ndarray:
-    """The sites with their slices in the order 0, Nt - 1, 1, Nt - 2, ...
-
-    This turns the ring of slices into a band. Elimination is then cheaper, and its entries cannot
-    grow exponentially with Nt, as they can in the corner of a cyclic matrix.
-    """
-    t = lattice.coordinates[:, 0]
-    return np.argsort(np.minimum(2 * t, 2 * (lattice.nt - t) - 1), kind="stable")

@@ -10,12 +10,11 @@ Re tr T over the temporal links.
 
 from collections.abc import Callable
 from dataclasses import replace
-from importlib import import_module
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsubset.engines import dense
+from hpcsubset.engines import dense, instruction_sets
 from hpcsubset.physics.gauge import plaquette_links
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import CENTRE, Links, dagger
@@ -45,9 +44,8 @@ class MemberGradient:
 
     def __init__(self, model: Model, isa: str) -> None:
         self.model = model
-        self._walk: Callable[..., tuple[Matrices, Matrices, NDArray[np.float64]]] = import_module(
-            f"hpcsubset.kernels.gradient_{isa}"
-        ).walk
+        self._walk: Callable[..., tuple[Matrices, Matrices, NDArray[np.float64]]]
+        self._walk = instruction_sets.kernel("gradient", isa).walk
         groups = model.subset.groups
         self._root_digits = _root_digits(model)
         depth = min(len(groups) - self._root_digits, MAX_DEPTH)

@@ -1,6 +1,8 @@
 """Which build of the SIMD kernels runs."""
 
 import os
+from importlib import import_module
+from types import ModuleType
 
 from hpcsubset.errors import InputError
 from hpcsubset.kernels import cpu
@@ -27,3 +29,8 @@ def choose(forced: str | None = None) -> str:
             f"set --isa or {VARIABLE} to one of auto, {', '.join(available())}"
         )
     return name
+
+
+def kernel(name: str, isa: str) -> ModuleType:
+    """The build for this instruction set of the kernel in cython_kernels/`name`/."""
+    return import_module(f"hpcsubset.kernels.{name}_{isa}")

@@ -1,18 +1,18 @@
 """The engines that visit the members one by one: `lu`, which is the reference, and `rank6`."""
 
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
-import numpy as np
-
-from hpcsubset.engines import dense
+from hpcsubset.engines import dense, instruction_sets
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.sums import Rows
-from hpcsubset.kernels.members import LuSum, Rank6Sum
-from hpcsubset.physics.gauge import plaquette_links
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
 
+if TYPE_CHECKING:
+    from hpcsubset.kernels.dense_baseline import Members
+
+# A stopped run keeps its finished items, so a subset must always be cut in the same way.
 _ITEM_COST = 2**22  # complex multiply-adds: a few milliseconds
 _UPDATES_PER_INVERSE = 27  # at least, or an item would be spent on its first member
 
@@ -21,18 +21,19 @@ class LuEngine(Engine):
     """A pivoted LU of each member. A work item is a run of consecutive members."""
 
     name = "lu"
-    kernel: ClassVar[type[LuSum]] = LuSum
+    updates: ClassVar[bool] = False
+    allowed_loss: ClassVar[float] = dense.ALLOWED_LOSS
 
     def __init__(self, model: Model, isa: str | None = None) -> None:
         super().__init__(model, isa)
-        item_members = 1
-        while item_members < model.subset.members and self.cost(3 * item_members) <= _ITEM_COST:
-            item_members *= 3
-        self._items = model.subset.members // item_members
-        groups = np.array(model.subset.groups or np.empty((0, 1)), np.int32)
-        self._sum = self.kernel(
-            model, dense.DenseDirac(model), groups, plaquette_links(model.lattice), item_members
+        self._sum: Members = instruction_sets.kernel("dense", self.isa).Members(
+            dense.operator(model, self.isa, self.allowed_loss),
+            model.beta,
+            model.flavours,
+            self.updates,
         )
+        self._subset: Subset | None = None  # the one that the kernel holds
+        self._items = 0
 
     @classmethod
     def objection(cls, model: Model) -> str | None:
@@ -44,20 +45,37 @@ class LuEngine(Engine):
         return members * halves * (size**3 // 3 + 20 * size**2)
 
     def items(self, subset: Subset) -> int:
-        return self._items
+        if subset is self._subset:
+            return self._items
+        return subset.members // self._item_members(subset)
 
     def load(self, links: Links, subset: Subset, observables: bool) -> None:
+        if subset is not self._subset:
+            self._subset = None
+            item_members = self._item_members(subset)
+            self._sum.select(subset.groups, subset.rotations, subset.is_drawn, item_members)
+            self._subset, self._items = subset, subset.members // item_members
         self._sum.load(links, observables)
 
     def sum_items(self, first: int, stop: int) -> Rows:
         return self._sum.sum_items(first, stop)
+
+    def _item_members(self, subset: Subset) -> int:
+        """An item takes all the rotations of the first few groups."""
+        members = 1
+        for rotations in subset.rotations:
+            if self.cost(members * len(rotations)) > _ITEM_COST:
+                break
+            members *= len(rotations)
+        return members
 
 
 class Rank6Engine(LuEngine):
     """Bloch and Bruckmann's Gray code with rank-6 updates. Each item starts with a new inverse."""
 
     name = "rank6"
-    kernel = Rank6Sum
+    updates = True
+    allowed_loss = 1  # the updates lose digits of their own
 
     def cost(self, members: int) -> int:
         halves, size = dense.shape(self.model)

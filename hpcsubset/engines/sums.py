@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsubset.kernels.fold import WIDTH, unpack
-from hpcsubset.kernels.fold import fold as accumulate
+from hpcsubset.kernels.accumulate import WIDTH, accumulate, unpack
 
 __all__ = ["WIDTH", "Rows", "Sums", "accumulate", "empty_total"]
 

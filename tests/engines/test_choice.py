@@ -48,7 +48,7 @@ def test_the_rule_is_fixed(memory, lattice, more, expected):
         ("64x2", {"needs_abs_mean": True}, r"3\^65 members, past the limit"),
         ("4x4x4x4", {}, r"3\^253 members.*collective is in reach"),
         ("4x16x16x16", {"subset": "collective"}, "limit of 15000 sites"),
-        ("16x8x8x8", {"subset": "collective", "mass": 0.1}, "needs 9.7 GB.*the 4.0 GB"),
+        ("16x8x8x8", {"subset": "collective", "mass": 0.1}, "needs 4.8 GB.*the 4.0 GB"),
     ],
 )
 def test_a_refusal_names_its_cause(memory, lattice, more, cause):

@@ -1,13 +1,18 @@
 """The engines lu and rank6, which visit the members one by one."""
 
 import math
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 
+from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.physics.dirac import dirac_matrix
-from hpcsubset.physics.su3 import reunitarise
+from hpcsubset.physics.gauge import wilson_action
+from hpcsubset.physics.su3 import CENTRE, reunitarise
+from hpcsubset.physics.subsets import Subset
 
 from support import brute_force, high_precision
 from support.fields import field, label, summed
@@ -40,8 +45,11 @@ def error_in_sums(sums, exact):
         {"lattice": "4x2", "mu": 0.3, "mass": 0.1, "beta": 3.0, "subset": "slices:0,2"},
         {"lattice": "2x2x2", "mu": 0.5, "beta": 1.0, "subset": "tslice"},
         {"lattice": "2x2x2x2", "mu": 0.2, "mass": 0.1, "beta": 0.5, "subset": "collective"},
-        {"lattice": "6x4", "mu": 0.3, "mass": 0.05, "subset": "collective"},  # through LAPACK
+        {"lattice": "6x4", "mu": 0.3, "mass": 0.05, "subset": "collective"},
         {"lattice": "6x6", "mu": 0.3, "subset": "none"},
+        {"lattice": "10x10", "mu": 0.3, "subset": "collective"},  # with delayed updates
+        {"lattice": "14x4", "mu": -0.3, "mass": 0.001, "subset": "collective"},
+        {"lattice": "6x2", "mu": 0.1, "mass": 1.5, "subset": "tslice"},  # rank6 on M too
     ],
     ids=label,
 )
@@ -55,6 +63,13 @@ def test_every_mean_agrees_with_brute_force(case):
         {"lattice": "2x2", "boundary": "periodic"},
         {"lattice": "2x2", "boundary": "periodic", "mass": 1e-9, "flavours": 2},
         {"lattice": "4x2", "mass": 0.2, "mu": math.asinh(0.2), "boundary": "periodic"},
+        {
+            "lattice": "6x2",
+            "mass": 0.2,
+            "mu": math.asinh(0.2),
+            "boundary": "periodic",
+            "subset": "tslice",
+        },
         {"lattice": "8x4", "boundary": "periodic", "mass": 1e-30, "subset": "collective"},
     ],
     ids=label,
@@ -63,6 +78,31 @@ def test_singular_members_leave_every_mean_right(case):
     model, links = field(start="cold", **case)
     assert np.linalg.svd(dirac_matrix(model, links))[1].min() < 1e-8
     assert_brute_force_agrees(model, links)
+
+
+@pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.parametrize("mass", [0.0, 0.2])
+def test_one_engine_sums_each_subset_that_it_is_given(name, mass):
+    """The members of a drawn subset carry the gauge factor of the field as given."""
+    model, links = field("4x4", mu=0.3, mass=mass, beta=2.0, flavours=2, subset="none")
+    engine, rng = make_engine(model, name), np.random.default_rng(2)
+    options = [(0, 1), (0, 2), (0, 1, 2)]
+    for count in (3, 0, 6, 1):
+        groups = tuple((2 * site,) for site in rng.choice(16, count, replace=False).tolist())
+        rotations = tuple(options[k] for k in rng.integers(3, size=count))
+        subset = Subset("drawn:729", groups, rotations, budget=729)
+        rows = []
+        for powers in product(*rotations):
+            member = links.copy()
+            for (link,), power in zip(groups, powers, strict=True):
+                member.reshape(-1, 3, 3)[link] *= CENTRE[power]
+            rows.append(brute_force.means(replace(model, beta=0.0), member))
+        sums = sum_alone(engine, links, subset, True)
+        unit = math.exp(sums.log_scale + wilson_action(links, model.beta))
+        size = np.mean([row["abs_mean"] for row in rows])
+        for key in rows[0]:
+            expected = np.mean([row[key] for row in rows])
+            assert abs(getattr(sums, key) * unit - expected) < 1e-10 * size, (count, key)
 
 
 def test_a_zero_weight_keeps_the_derivative_of_its_simple_root():
@@ -158,6 +198,11 @@ def test_the_kernel_refuses_what_would_leave_its_arrays():
     model, links = field("2x2")
     engine = make_engine(model, "lu")
     with pytest.raises(ValueError, match="do not fit"):
-        engine.load(links[:1], engine.model.subset, False)
+        engine.load(links[:1], model.subset, False)
+    with pytest.raises(RuntimeError, match="no links"):
+        engine.sum_items(0, 1)
+    with pytest.raises(ValueError, match="does not fit"):
+        engine.load(links, Subset("drawn:3", ((8,),), ((0, 1),), budget=3), False)
+    engine.load(links, model.subset, False)
     with pytest.raises(IndexError):
         engine.sum_items(0, engine.items(engine.model.subset) + 1)

@@ -12,7 +12,6 @@ from support.reference import WEIGHTS, weight_case
 
 # Members that an engine sums within a fraction of a second, and within a minute or two.
 REACH = {"lu": (3**7, 3**13), "rank6": (3**9, 3**13), "tree": (3**13, 3**17)}
-HAS_BUILDS = ("tree", "strip")
 
 
 def cases():
@@ -23,7 +22,7 @@ def cases():
             if engine.objection(model) or model.subset.members > slow:
                 continue
             marks = [pytest.mark.slow] if model.subset.members > quick else []
-            for isa in instruction_sets.available()[: None if engine.name in HAS_BUILDS else 1]:
+            for isa in instruction_sets.available():
                 yield pytest.param(name, engine, isa, id=f"{name}-{engine.name}-{isa}", marks=marks)
 
 

@@ -157,7 +157,10 @@ def test_only_the_warm_up_tunes_the_proposal(method):
 @pytest.mark.parametrize("beta", [10, 1000])
 def test_the_links_move_at_weak_coupling_even_without_a_warm_up(beta, warmup, least):
     chain = new_chain("2x2", beta=beta, ensemble="phase-quenched", start="cold", warmup=warmup)
-    assert least < sample(chain, 30)["accepted"].mean() < 0.6
+    history = sample(chain, 300)
+    assert history["accepted"].mean() > least
+    plaquettes = history["plaquette"] / history["sign"]
+    assert np.corrcoef(plaquettes[1:], plaquettes[:-1])[0, 1] < 0.6  # the moves are not tiny
 
 
 @pytest.mark.parametrize("method", METHODS)

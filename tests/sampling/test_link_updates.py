@@ -1,17 +1,19 @@
-from collections import Counter
+import math
 
 import numpy as np
 import pytest
 from scipy.stats import chisquare
 
+from hpcsubset.analysis.estimates import estimate
 from hpcsubset.engines import instruction_sets
-from hpcsubset.kernels.link_updates import scramble
+from hpcsubset.kernels.dense_baseline import scramble
 from hpcsubset.physics import su3
 from hpcsubset.physics.dirac import dirac_matrix
-from hpcsubset.physics.gauge import polyakov_loops, wilson_action
+from hpcsubset.physics.gauge import mean_plaquette, plaquette_links, polyakov_loops
+from hpcsubset.sampling.chain import sample
 from hpcsubset.sampling.proposals.phase_quenched import link_updater
 
-from support.chains import model_of
+from support.chains import measured, model_of, new_chain
 
 MODELS = [
     model_of("2", mu=0.3),
@@ -24,13 +26,18 @@ MODELS = [
     model_of("32x2", mu=0.3, mass=0.1),
     model_of("4x2", mu=50, mass=1e-9),
     model_of("4x2", mass=1e6, beta=1),
+    model_of("16x4", mu=0.4, mass=1e-4, beta=1),  # D itself, with delayed updates
+    model_of("14x8", mu=0.3),
+    model_of("12", mu=0.2, mass=-0.1),
+    model_of("26x8", mu=0.3, mass=0.02),
+    model_of("24x2", mu=2.0),
 ]
 SINGULAR = model_of("4x4", boundary="periodic")  # on cold links, with twelve zero modes
 
 
 def log_weight(model, links):
-    log_det = np.linalg.slogdet(dirac_matrix(model, links)).logabsdet
-    return model.flavours * log_det - wilson_action(links, model.beta)
+    """Without the gauge action, which the heat bath takes care of."""
+    return model.flavours * np.linalg.slogdet(dirac_matrix(model, links)).logabsdet
 
 
 def updater_of(model, **how):
@@ -48,7 +55,7 @@ def test_the_accepted_ratios_multiply_to_the_change_of_the_weight(model, isa):
     assert acceptance > 0.1
     assert updater.log_change == pytest.approx(log_weight(model, links) - before, abs=1e-8)
     assert updater.drift < 1e-9
-    assert updater.inversions <= 2 + 300 // (links.size // 9)  # the first, and one a sweep
+    assert updater.inversions == math.ceil(300 / (links.size // 9))  # one per sweep
     assert np.abs(links @ su3.dagger(links) - np.eye(3)).max() < 1e-14
     assert np.abs(np.linalg.det(links) - 1).max() < 1e-14
 
@@ -60,10 +67,10 @@ def test_an_inverse_that_has_drifted_is_refreshed():
     links = su3.cold_links(SINGULAR.lattice)
     scramble(links, rng, 32, 1e-5)
     before = log_weight(SINGULAR, links)
-    updater.update(links, rng, 64, 4, 1.0)
+    updater.update(links, rng, 32, 4, 1.0)
     assert updater.inversions > 1
     assert 1e-13 < updater.drift < 1e-9
-    updater.update(links, rng, 64, 4, 1.0)
+    updater.update(links, rng, 32, 4, 1.0)
     assert updater.inversions == 1
     assert 0 < updater.drift < 1e-11
     assert log_weight(SINGULAR, links) > before + 100
@@ -77,18 +84,85 @@ def test_updates_leave_a_field_whose_weight_is_zero(step):
     assert np.linalg.cond(dirac_matrix(SINGULAR, links)) < 1e4
 
 
-def test_every_order_of_visits_is_as_likely_as_any_other_and_so_as_its_reverse():
-    model = model_of("4", mass=1e6)  # so heavy that every step is accepted
+@pytest.mark.parametrize("visits", [1, 3, 4, 7, 16])
+def test_updates_count_links_and_favour_none(visits):
+    model = model_of("4x2", mass=1e6)  # so heavy that every move is accepted
     updater, cold = updater_of(model), su3.cold_links(model.lattice).reshape(-1, 3, 3)
-
-    def changed(seed, visits):
+    rng, changed = np.random.default_rng(1), []
+    for _ in range(500):
         links = cold.copy()
-        updater.update(links, np.random.default_rng(seed), visits, 1, 1.0)
-        return tuple((links != cold).any(axis=(1, 2)))
+        updater.update(links, rng, visits, 1, 1.0)
+        changed.append((links != cold).any(axis=(1, 2)))
+    assert (np.sum(changed, axis=1) == visits).all()
+    assert chisquare(np.sum(changed, axis=0)).pvalue > 1e-4
 
-    orders = Counter(tuple(changed(seed, visits) for visits in (1, 2, 3)) for seed in range(720))
-    assert len(orders) == 24
-    assert chisquare(list(orders.values())).pvalue > 1e-4
+
+@pytest.mark.parametrize("visits", [10, 24, 34])
+def test_a_call_is_as_likely_as_its_reverse(visits):
+    """Then a plaquette before the call predicts another one after it as well as the converse."""
+    model = model_of("2x2x2", mass=1e3, beta=4)
+    updater, links, rng = updater_of(model), su3.cold_links(model.lattice), np.random.default_rng(1)
+    fields = []
+    for _ in range(6100):
+        updater.update(links, rng, visits, 1, 1.0)
+        fields.append(links.reshape(-1, 3, 3).copy())
+    a, b, c, d = np.moveaxis(np.array(fields[100:])[:, plaquette_links(model.lattice)], 2, 0)
+    plaquettes = np.sum((a @ b) * (d @ c).conj(), axis=(-1, -2)).real
+    plaquettes -= plaquettes.mean()
+    i, j = np.triu_indices(plaquettes.shape[1], 1)
+    flows = plaquettes[:-1, i] * plaquettes[1:, j] - plaquettes[:-1, j] * plaquettes[1:, i]
+    blocks = flows[99:].reshape(59, 100, -1).mean(axis=1)
+    pulls = blocks.mean(axis=0) / blocks.std(axis=0, ddof=1) * np.sqrt(len(blocks))
+    assert np.mean(pulls**2) < 1.5
+
+
+def haar_mean(observable, weight):
+    """Of functions of the eigenvalues of one SU(3) matrix, by Weyl's formula."""
+    angles = np.linspace(0, 2 * np.pi, 120, endpoint=False)
+    x, y = np.exp(1j * np.array(np.meshgrid(angles, angles)))
+    z = 1 / (x * y)
+    eigenvalues = np.array([x, y, z])
+    measure = abs((x - y) * (y - z) * (z - x)) ** 2 * weight(eigenvalues)
+    return np.sum(measure * observable(eigenvalues)) / measure.sum()
+
+
+@pytest.mark.parametrize(("beta", "step"), [(0.5, 1.0), (-4, 1.0), (3, 0.5), (20, 1.0), (20, 0.3)])
+def test_without_quarks_the_plaquettes_of_a_plane_are_those_of_one_matrix(beta, step):
+    model = model_of("6x4", mass=1e3, beta=beta)
+    updater, links, rng = updater_of(model), su3.cold_links(model.lattice), np.random.default_rng(1)
+    plaquettes = []
+    for _ in range(1050):
+        updater.update(links, rng, 48, 2, step)
+        plaquettes.append(mean_plaquette(links))
+    found = estimate([np.array(plaquettes[50:])])
+    expected = haar_mean(
+        lambda e: e.mean(axis=0).real, lambda e: np.exp(beta * e.mean(axis=0).real)
+    )
+    assert abs(found.value - expected) < 4 * found.error < 0.016
+
+
+def test_many_flavours_are_sampled_with_a_tuned_step():
+    """In 0+1 dimensions, det D is the product of A + z p + 1 / (z p) over the eigenvalues of P."""
+    mass, mu, flavours = 0.2, 0.1, 24
+    chain = new_chain("2", mass=mass, mu=mu, flavours=flavours, subset="none")
+    history = sample(chain, 6000)
+    assert chain.proposal.tuning[0] < 0.7
+    a, z = 2 + 4 * mass**2, math.exp(2 * mu)
+    expected = haar_mean(
+        lambda p: p.mean(axis=0), lambda p: np.prod(a + z * p + 1 / (z * p), axis=0) ** flavours
+    )
+    found = measured(history, "polyakov")
+    assert abs(found.value - expected.real) < 4 * found.error < 0.01
+
+
+@pytest.mark.slow
+def test_four_dimensions_give_the_plaquette_of_hybrid_monte_carlo():
+    """The values are from 700 trajectories of L. Keegan's muRHMC."""
+    history = sample(new_chain("4x4x4x4", beta=4.8, mass=0.1, subset="none", warmup=30), 600)
+    for name, value, error in (("plaquette", 0.40615, 0.00066), ("polyakov", 0.0177, 0.0027)):
+        found = measured(history, name)
+        assert found.error < 1.5 * error
+        assert abs(found.value - value) < 3 * math.hypot(found.error, error)
 
 
 def random_steps(step, repeats=1, count=40_000):

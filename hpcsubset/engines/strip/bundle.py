@@ -6,12 +6,12 @@ The factors reach it as the streams that cython_kernels/strip/tiles.hpp describe
 
 import math
 from collections.abc import Sequence
-from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.strip import fock
 from hpcsubset.engines.strip.fock import Integers, Operator
 from hpcsubset.engines.strip.tables import MINORS, WIDTH, Field, Numbers
@@ -132,7 +132,7 @@ class Bundle:
         target = target or product
         target.exponents[:] = product.exponents
         log_norms = np.empty((len(self.layout), len(slices)))
-        import_module(f"hpcsubset.kernels.strip_{isa}").propagate(
+        instruction_sets.kernel("strip", isa).propagate(
             self.layout, slices, tables, product.tiles, *target, log_norms
         )
         return log_norms
@@ -160,7 +160,7 @@ class Bundle:
             self._pairs[key] = _for_pair_sums(blocks, 3 * MINORS**2)
         bins = np.zeros((2, 3, MINORS, MINORS), np.complex128)
         parts = np.stack([factors.real, factors.imag], axis=1)
-        import_module(f"hpcsubset.kernels.strip_{isa}").pair_sums(
+        instruction_sets.kernel("strip", isa).pair_sums(
             self.layout, self._pairs[key], left.tiles, right.tiles, parts, bins.reshape(-1)
         )
         return np.asarray(bins[0] - bins[1])

@@ -1,63 +1,53 @@
-"""The default proposal: enough single-link updates on |w| to forget the old links."""
+"""The default proposal: enough link updates on |w| to forget the old links."""
 
-import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcsubset.engines import dense, instruction_sets
 from hpcsubset.engines.base import Engine
-from hpcsubset.engines.dense import DenseDirac
-from hpcsubset.kernels.link_updates import LinkUpdater
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.proposals.base import Poll, Proposal, adapted_step, keep_going
 
-# A sweep here is as many visits as it takes to move each link a mean distance of 1, which is that
-# between two unrelated links. docs/sampling.md has the autocorrelations behind these numbers.
-MIN_SWEEPS = 1.5
-MAX_SWEEPS = 4.0
-_MEMBERS_TO_AFFORD_A_VISIT = 500
-_MIN_TRAVEL = 0.05
-_MOST_HITS = 32
+if TYPE_CHECKING:
+    from hpcsubset.kernels.dense_baseline import LinkUpdater
+
+# A proposal moves each link a total distance between these, where 1 is that between two unrelated
+# links. docs/sampling.md has the autocorrelations behind the numbers.
+_LEAST_DISTANCE, _MOST_DISTANCE = 1.0, 3.0
+_LEAST_TRAVEL = 0.05  # in one visit, which bounds the time of a step at very weak coupling
+_ALLOWED_LOSS = 1000  # of accuracy, for the matrix of half the order; the drift check has the rest
 
 
-def link_updater(model: Model, isa: str, poll: Poll = keep_going) -> LinkUpdater:
-    lattice, dense = model.lattice, DenseDirac(model)
-    return LinkUpdater(
-        lattice.forward,
-        lattice.backward,
-        np.ascontiguousarray(dense.ahead.real),
-        np.ascontiguousarray(dense.behind.real),
-        np.ascontiguousarray(lattice.coordinates, np.int32),
-        dense.half,
-        dense.place,
-        model.mass,
-        model.beta,
-        model.flavours,
-        isa,
-        poll,
+def link_updater(model: Model, isa: str, poll: Poll = keep_going) -> "LinkUpdater":
+    updater: LinkUpdater = instruction_sets.kernel("dense", isa).LinkUpdater(
+        dense.operator(model, isa, _ALLOWED_LOSS), model.beta, model.flavours, poll
     )
+    return updater
 
 
 class PhaseQuenchedProposal(Proposal):
-    """`updates` visits to links, or for 0 as many as the warm-up finds to be needed."""
+    """`updates` visits to links, or for 0 as many sweeps as the warm-up finds to be needed."""
 
     preserves = "phase-quenched"
 
     def __init__(self, engine: Engine, updates: int, poll: Poll) -> None:
-        model, lattice = engine.model, engine.model.lattice
-        link_count = lattice.volume * lattice.dimensions
-        affordable = model.subset.members // _MEMBERS_TO_AFFORD_A_VISIT
-        self._reach = min(max(affordable, MIN_SWEEPS * link_count), MAX_SWEEPS * link_count)
+        model, volume = engine.model, engine.model.lattice.volume
+        self._link_count = volume * model.lattice.dimensions
         self._updates = updates
-        # A hit costs the same on any lattice, and the update of the inverse after it grows as V^2.
-        self._hits = min(4 + lattice.volume // 8, _MOST_HITS)
+        # A visit takes as long as 30 + V/2 members. Extra sweeps may add a tenth to the sum.
+        affordable = model.subset.members // (10 * self._link_count * (30 + volume // 2))
+        self._distance = min(_LEAST_DISTANCE + affordable, _MOST_DISTANCE)
+        # A hit costs the same on any lattice, and the update of the inverse after it grows with V.
+        self._hits = min(4 + volume // 128, 16)
         self._updater = link_updater(model, engine.isa, poll)
         self.drift = 0.0
-        self.tuning = np.array([first_step(model), 1.0])  # the step, and the distance a visit
+        self.tuning = np.ones(2)  # the step, and the distance that a visit moves a link
 
     def move(self, links: Links, rng: np.random.Generator) -> float:
         step, travel = self.tuning.tolist()
-        visits = self._updates or math.ceil(self._reach / travel)
+        visits = self._updates or self._link_count * round(self._distance / travel)
         acceptance = self._updater.update(links, rng, visits, self._hits, step)
         self.drift = self._updater.drift
         return acceptance
@@ -65,10 +55,4 @@ class PhaseQuenchedProposal(Proposal):
     def tune(self, acceptance: float) -> None:
         step, travel = self.tuning.tolist()
         travel += 0.2 * (self._updater.travel - travel)
-        self.tuning[:] = adapted_step(step, acceptance), max(travel, _MIN_TRAVEL)
-
-
-def first_step(model: Model) -> float:
-    """The width that the gauge action allows a link, so that an untuned chain moves too."""
-    stiffness = abs(model.beta) * (model.lattice.dimensions - 1)
-    return 1 / math.sqrt(1 + stiffness)
+        self.tuning[:] = adapted_step(step, acceptance), max(travel, _LEAST_TRAVEL)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hpcsubset.engines.base import Engine
-from hpcsubset.kernels.link_updates import scramble
+from hpcsubset.kernels.dense_baseline import scramble
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.proposals.base import TARGET_ACCEPTANCE, Poll, Proposal
 

@@ -1,3 +1,4 @@
+# distutils: language = c++
 """Metropolis updates of the links of one slice of a strip, whose weight is a form in 20 minors.
 
 hpcsubset/engines/strip/tables.py defines the minors and the gauge weights.
@@ -5,9 +6,8 @@ hpcsubset/engines/strip/tables.py defines the minors and the gauge weights.
 
 from libc.math cimport exp, fabs, fmax, log
 from libc.string cimport memcpy
-from numpy.random cimport bitgen_t
 
-from su3 cimport bits_of, random_step, scaled, uniform
+from common.su3 cimport Link, Random, random_of, random_step
 
 
 cdef enum:
@@ -33,6 +33,12 @@ cdef struct Weight:
     double log_scale
     double value
     double mean  # with the products of minors replaced by their means
+
+
+cdef inline double complex scaled(double factor, double complex z) noexcept nogil:
+    z.real *= factor
+    z.imag *= factor
+    return z
 
 
 cdef void fill_minors(double complex *minors) noexcept nogil:
@@ -149,10 +155,10 @@ def update(
     )
     if after is not None:
         s.after = &after[0, 0, 0]
-    cdef bitgen_t *bits = bits_of(rng)
+    cdef Random random = random_of(rng)
     cdef double complex *field = &links[0, 0, 0]
-    cdef double complex *link
-    cdef double complex[9] old
+    cdef Link *link
+    cdef Link old
     cdef Weight present, proposed
     cdef double work = 0, threshold, offer
     cdef Py_ssize_t n, accepted = 0
@@ -163,17 +169,17 @@ def update(
                 work += log(mixed(&present, shares[n]) / mixed(&present, shares[n - 1]))
             if n == shares.shape[0] - 1:
                 break
-            link = field + 9 * <int> (uniform(bits) * s.count)
-            memcpy(old, link, sizeof(old))
-            random_step(link, old, step, bits)
+            link = <Link *> field + random.below(s.count)
+            old = link[0]
+            link[0] = random_step(old, step, random)
             evaluate(&proposed, field, &s)
-            threshold = uniform(bits) * mixed(&present, shares[n])
+            threshold = random.uniform() * mixed(&present, shares[n])
             offer = mixed(&proposed, shares[n]) * exp(proposed.log_scale - present.log_scale)
             if threshold == 0 or threshold < offer:
                 present = proposed
                 accepted += 1
             else:
-                memcpy(link, old, sizeof(old))
+                link[0] = old
         memcpy(&minors[0], present.minors, sizeof(present.minors))
         memcpy(&gauge[0, 0], present.gauge, sizeof(present.gauge))
     return accepted, work

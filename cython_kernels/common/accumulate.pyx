@@ -1,14 +1,14 @@
 """Add up the rows of work items, strictly in order."""
 
 cimport numpy as cnp
-from row cimport ROW_SIGMA, ROW_WIDTH, add_row
+from common.row cimport ROW_SIGMA, ROW_WIDTH, add_row
 
 cnp.import_array()
 
 WIDTH = ROW_WIDTH
 
 
-def fold(double[::1] total, const double[:, ::1] rows):
+def accumulate(double[::1] total, const double[:, ::1] rows):
     """Add `rows` to `total` one by one, so that no way of cutting them up changes a bit."""
     cdef Py_ssize_t item
     if total.shape[0] != ROW_WIDTH or rows.shape[1] != ROW_WIDTH:

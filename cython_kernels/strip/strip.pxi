@@ -1,4 +1,4 @@
-# The driver of strip/tiles.hpp, which strip_*.pyx build once for each instruction set.
+# The driver of strip/tiles.hpp, which is built once for each instruction set.
 #
 # Tile n belongs to the sector layout[n, 0] and fills the rows from layout[n, 1] up to layout[n, 2]
 # of an array of shape (rows, 2, 8). A factor starts with the offset of each sector's pattern.

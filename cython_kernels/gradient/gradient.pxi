@@ -1,4 +1,4 @@
-# The driver of gradient/walk.hpp, which gradient_*.pyx build once for each instruction set.
+# The driver of gradient/walk.hpp, which is built once for each instruction set.
 
 import numpy as np
 

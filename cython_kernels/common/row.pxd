@@ -1,4 +1,4 @@
-cdef extern from "row.h" nogil:
+cdef extern from "common/row.h" nogil:
     enum:
         ROW_LOG_SCALE
         ROW_REPAIRS

@@ -1,4 +1,0 @@
-# distutils: language = c++
-"""The gradient kernel, built for any CPU."""
-
-include "gradient.pxi"

@@ -1,4 +1,0 @@
-# distutils: language = c++
-"""The strip kernel, built for AVX-512."""
-
-include "strip.pxi"

@@ -1,4 +1,0 @@
-# distutils: language = c++
-"""The strip kernel, built for any CPU."""
-
-include "strip.pxi"

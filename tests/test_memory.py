@@ -1,3 +1,4 @@
+import re
 import resource
 import sys
 
@@ -82,7 +83,7 @@ def test_what_does_not_fit_is_refused_in_one_line_before_a_file_is_made(
 ):
     job = under_ulimit(megabytes, *command.split(), cwd=tmp_path)
     assert (job.returncode, job.stderr.count("\n")) == (2, 1), job.stderr
-    assert "ulimit -v" in job.stderr
+    assert re.search(r"needs [\d.]+ [MG]B", job.stderr)
     assert not list(tmp_path.iterdir())
 
 

@@ -22,6 +22,8 @@ X86_FLAGS = {
     "avx512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"],
 }
 IS_X86 = platform.machine().lower() in {"x86_64", "amd64"}
+if platform.system() == "Darwin":  # a universal Python would also build for the other CPU
+    os.environ.setdefault("ARCHFLAGS", f"-arch {platform.machine()}")
 
 
 def instruction_set(source: Path) -> str:

@@ -5,10 +5,12 @@ from enum import IntEnum
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcsubset.engines import instruction_sets
 from hpcsubset.memory import usable_memory
 from hpcsubset.physics.dirac import hop_factors
+from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 
 if TYPE_CHECKING:
@@ -51,6 +53,12 @@ def operator(model: Model, isa: str, allowed_loss: float) -> "Operator":
         form(model, allowed_loss),
     )
     return result
+
+
+def folded_places(lattice: Lattice) -> NDArray[np.int64]:
+    """Each site's place in the order that makes D a band: the slices 0, Nt - 1, 1, Nt - 2, ..."""
+    t, within = np.divmod(np.arange(lattice.volume), lattice.spatial_volume)
+    return np.minimum(2 * t, 2 * (lattice.nt - t) - 1) * lattice.spatial_volume + within
 
 
 def shape(model: Model) -> tuple[int, int]:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.engines import dense, instruction_sets
+from hpcsubset.physics.dirac import hop_factors
 from hpcsubset.physics.gauge import plaquette_links
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import CENTRE, Links, dagger
@@ -61,17 +62,19 @@ class MemberGradient:
 
         Returns which walked links have their backward hop first, since it is in the first half.
         """
-        lattice, layout = self.model.lattice, dense.DenseDirac(replace(self.model, mu=0.0))
-        self._shape = halves, size, _ = layout.matrix.shape
-        self._factors = np.concatenate([layout.ahead.ravel(), layout.behind.ravel()])
-        tails, heads = np.arange(lattice.volume).repeat(lattice.dimensions), layout.forward.ravel()
+        lattice = self.model.lattice
+        halves, size = dense.shape(self.model)
+        self._shape = halves, size, size
+        self._factors = np.concatenate(hop_factors(replace(self.model, mu=0.0)), axis=None)
+        tails, heads = np.arange(lattice.volume).repeat(lattice.dimensions), lattice.forward.ravel()
         temporal = np.arange(len(tails)) % lattice.dimensions == 0
         self._windings = np.concatenate([temporal, -1.0 * temporal])
 
         row_sites, column_sites = np.concatenate([tails, heads]), np.concatenate([heads, tails])
-        half = layout.half[row_sites].astype(int)
-        rows = layout.place[row_sites, None] + _COLOURS
-        columns = layout.place[column_sites, None] + _COLOURS
+        half = lattice.parity[row_sites].astype(int) * (halves - 1)
+        places = 3 * (dense.folded_places(lattice) // halves)  # parities alternate along a line
+        rows = places[row_sites, None] + _COLOURS
+        columns = places[column_sites, None] + _COLOURS
         corner = half[:, None, None] * size
         self._entries = (corner + rows[:, :, None]) * size + columns[:, None, :]
         self._mirrored_entries = (corner + columns[:, :, None]) * size + rows[:, None, :]

@@ -1,6 +1,7 @@
 """The public names, the direction of the imports, and the Python examples in the docs."""
 
 import ast
+import inspect
 import re
 from pathlib import Path
 
@@ -55,6 +56,15 @@ def test_every_released_name_is_there():
         hpcsubset.wieght  # noqa: B018
 
 
+@pytest.mark.parametrize("name", sorted(set(hpcsubset.__all__) - {"InputError", "__version__"}))
+def test_help_describes_every_parameter_and_field(name):
+    public = getattr(hpcsubset, name)
+    text = inspect.getdoc(public)
+    assert not text.startswith(f"{name}("), "a dataclass without a docstring"
+    for each in inspect.signature(public).parameters:
+        assert re.search(rf"^  {each}$|^    {each}: |`{each}`", text, re.M)
+
+
 def test_results_print_in_short_lines_without_their_arrays(tmp_path):
     path = tmp_path / "run.h5"
     hpcsubset.run(lattice="2x2", mu=0.3, steps=20, canonical=True, output=path)
@@ -99,11 +109,12 @@ def test_each_heavy_library_has_one_user():
     assert {("h5py", "storage")} < users <= SOLE_USERS.items()
 
 
-def test_the_example_of_the_python_page_runs(tmp_path, monkeypatch, capsys):
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
+def test_the_examples_of_the_python_page_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(example, {})
-    assert len(capsys.readouterr().out.splitlines()) == 4
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S):
+        exec(example, {})
+    *first, own, built_in = capsys.readouterr().out.splitlines()
+    assert (len(first), own) == (4, built_in)
 
 
 def test_every_link_in_the_docs_leads_to_a_file():

@@ -45,6 +45,7 @@ class Command(NamedTuple):
 COMMANDS = {
     "run": Command("sample subsets by Monte Carlo, into a run file", resumable=True),
     "analyze": Command("observables and their errors, from run files", "first"),
+    "status": Command("whether the jobs of run files are alive, and how far they are", "first"),
     "weight": Command("the weight of one link field's subset"),
     "exact": Command("exact results at beta = 0", "first"),
     "reproduce": Command("the paper's table and figures", resumable=True),

@@ -135,7 +135,7 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
     "files to read": [
         Option("input_file", "run", values.path,
                "a TOML file with any of the other options as keys", "INPUT.toml", "?"),
-        Option("files", "analyze", _paths, "run files", "FILE.h5", "+"),
+        Option("files", "analyze status", _paths, "run files", "FILE.h5", "+"),
         Option("links", "weight", values.path, "the file that holds the link field", "LINKS", 1),
     ],
     "physics": [
@@ -253,7 +253,7 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
     "output": [
         Option("quiet", "run", values.switch, "print neither progress nor the summary"),
         Option("quiet", "search", values.switch, "print no progress"),
-        Option("json", f"{_JOBS} analyze weight exact bench doctor", values.switch,
+        Option("json", f"{_JOBS} analyze status weight exact bench doctor", values.switch,
                "print JSON, and nothing else, on standard output"),
         Option("csv", "analyze", values.switch, "print CSV, with one row per point"),
         Option("plot", "analyze", values.path, "draw figures there, as PNG and PDF", "DIR"),

@@ -157,6 +157,7 @@ def assert_same(own, built_in):
         {"subset": "slices:1,3", "beta": 1.5, "chains": 2},
         {"subset": "collective", "boundary": "periodic", "mass": 0.1, "flavours": 2},
         {"subset": "none"},
+        {"subset": "drawn:30", "beta": 2.0, "engine": "lu"},
     ],
     ids=lambda physics: physics["subset"],
 )

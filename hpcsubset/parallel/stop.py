@@ -12,7 +12,9 @@ from typing import Any
 
 from hpcsubset.parallel.world import Communicator
 
-STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+# These stop a job only where they would kill it: not under nohup, or if a script handles them.
+_FATAL_SIGNALS = (signal.SIGHUP, signal.SIGUSR2, signal.SIGXCPU)
 SLURM_MARGIN = 30.0  # seconds before the end; a short job gives up a quarter of its time instead
 
 _received: list[int] = []
@@ -72,8 +74,8 @@ def catching_signals() -> Iterator[None]:
     if _old_handlers or threading.current_thread() is not threading.main_thread():
         yield
         return
-    for number in STOP_SIGNALS:
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
+    for number in STOP_SIGNALS + _FATAL_SIGNALS:
+        if number in STOP_SIGNALS or signal.getsignal(number) == signal.SIG_DFL:
             _old_handlers[number] = signal.signal(number, _record)
     try:
         yield
@@ -83,7 +85,7 @@ def catching_signals() -> Iterator[None]:
         release_signals((signal.SIGTERM,) if is_worker else ())
 
 
-def release_signals(repeat: Container[int] = STOP_SIGNALS) -> None:
+def release_signals(repeat: Container[int] = STOP_SIGNALS + _FATAL_SIGNALS) -> None:
     """Put the old handlers back, and give them those of the caught signals that are to `repeat`."""
     while _old_handlers:
         number, handler = _old_handlers.popitem()
@@ -100,5 +102,5 @@ def ignore_signals_until_exit() -> None:
     Once one rank has left with a code other than 0, srun sends the rest SIGTERM. If one of them
     died of it, srun would report that in place of 75, and the job would not be requeued.
     """
-    for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGHUP):
+    for number in (signal.SIGUSR1, signal.SIGTERM, *_FATAL_SIGNALS):
         signal.signal(number, signal.SIG_IGN)

@@ -76,6 +76,9 @@ class WorkLeft:
         tasks = {key: self._task(index, key, goals[key[0]]) for key in index.unfinished()}
         work = {key: self._costs[key[0]].times(task.steps) for key, task in tasks.items()}
         teams = schedule(work, self._ranks.size)
+        if any(point.targets for point in index.description.points):
+            # Shortest first, or a hopeless point with ever more steps would hold up the others.
+            teams = [team._replace(chains=team.chains[::-1]) for team in teams]
         return [(size, [tasks[key] for key in chains]) for size, chains in teams]
 
     def after_work(self, index: RunIndex, states: Tables, done: float) -> Status:

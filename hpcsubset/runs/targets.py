@@ -10,13 +10,13 @@ a two-stage design, or if the error is below the target by twice its own uncerta
 
 import math
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.point import PointAnalysis, analyze_point
 from hpcsubset.analysis.warnings import FEWEST_SAMPLES, LONG_STRIP, NeedsSteps
 from hpcsubset.errors import SharedError
 from hpcsubset.inputs.options import MAX_STEPS, TargetError
-from hpcsubset.storage.runs.description import Point
 from hpcsubset.storage.runs.layout import HISTORY, Key
 from hpcsubset.storage.runs.recovery import RunIndex
 from hpcsubset.storage.runs.run_file import PointRecord, read_run
@@ -103,21 +103,15 @@ def _remark(index: RunIndex, number: int, target: TargetError, excess: float) ->
     needs = f"{'at least' if test.doubt else 'about'} {test.expected_steps} steps per chain"
     doubt = f" ({test.doubt})" if test.doubt else ""
     if is_finished:
-        return (
-            f"--steps {point.steps} ended the point, which needs {needs}{doubt}: resume with more"
-        )
+        return f"--steps {point.steps} ended the point, which needs {needs}{doubt}: raise it"
     return f"as of step {test.steps // point.chains}, of {needs}{doubt}"
 
 
 def next_tests(index: RunIndex) -> dict[int, ErrorTest]:
     """Test some of the points that are due: as many as take a moment and little memory."""
-    batch, size = [], 0
-    for number in index.points_to_test()[:_BATCH_POINTS]:
-        if size < _BATCH_BYTES:
-            batch.append(number)
-            size += (
-                index.parts[Key(number, 0, HISTORY)].bytes * index.description.points[number].chains
-            )
+    due = index.points_to_test()[:_BATCH_POINTS]
+    sizes = (index.parts[Key(n, 0, HISTORY)].bytes * len(index.lengths(n)) for n in due)
+    batch = due[: max(1, sum(total <= _BATCH_BYTES for total in accumulate(sizes)))]
     run = read_run(index.path, batch)
     records = dict(zip(batch, run.points, strict=True))
     if any([c.steps for c in records[n].chains] != index.lengths(n) for n in batch):
@@ -132,31 +126,23 @@ def error_test(record: PointRecord, earlier: ErrorTest | None) -> ErrorTest:
     # Only the exact result can show that a long strip has missed one of its phases.
     is_long = point.model.lattice.nt >= LONG_STRIP
     result = analyze_point(_without_canonical(record), exact="quick" if is_long else "never")
+    doubt, length = _doubt(result), -(-result.steps // point.chains)
+    causes = {each: _why_unreachable(each, result, is_trusted=not doubt) for each in point.targets}
+    pursued = [each for each in point.targets if not causes[each]]
+
+    was_predicted = earlier is not None and earlier.expected_steps <= length and not earlier.doubt
+    passes = not doubt and _growth_needed(pursued, result, 0 if was_predicted else 2) <= 1
+    following = expected = length
+    if pursued and not passes:
+        least = _GROWTH_IN_DOUBT if doubt else _LEAST_GROWTH
+        growth = max(_growth_needed(pursued, result, 1), least)
+        following = expected = math.ceil(min(growth * length, MAX_STEPS))
+        if growth > _LONGEST_AIM:
+            following = math.ceil(min(growth / 2, _MOST_GROWTH) * length)
+
     estimates = {each.observable: result.observables[each.observable] for each in point.targets}
-    doubt = _doubt(result)
-    given_up = {
-        each.observable: cause
-        for each in point.targets
-        if (cause := _why_unreachable(each, result, is_trusted=not doubt))
-    }
-    length = -(-result.steps // point.chains)
-    demands = _demands(point, result, given_up)
-
-    def needed(margin: float) -> float:
-        """The length at which each error lies so many of its uncertainties below its target."""
-        return max(each.length(length, margin) for each in demands)
-
-    is_planned = earlier is not None and earlier.expected_steps <= length and not earlier.doubt
-    if len(given_up) == len(point.targets) or (
-        not doubt and needed(0 if is_planned else 2) <= length
-    ):
-        following = expected = length
-    else:
-        least = length * (_GROWTH_IN_DOUBT if doubt else _LEAST_GROWTH)
-        following = expected = math.ceil(min(max(needed(1), least), MAX_STEPS))
-        if expected > _LONGEST_AIM * length:
-            following = math.ceil(min(expected / 2, _MOST_GROWTH * length))
     errors = {name: (each.value, each.error) for name, each in estimates.items()}
+    given_up = {each.observable: cause for each, cause in causes.items() if cause}
     plan = ErrorTest.plan_of(point)
     return ErrorTest(plan, result.steps, following, expected, doubt, errors, given_up)
 
@@ -170,43 +156,27 @@ def _without_canonical(record: PointRecord) -> PointRecord:
     return replace(record, chains=tuple(chains))
 
 
-@dataclass(frozen=True)
-class _Demand:
-    """Something that must fall to a limit as the chains grow."""
-
-    growth: float  # of the chains, for which it would just do so
-    uncertainty: float  # relative, of an error at the present length
-
-    def length(self, present: int, margin: float) -> float:
-        uncertainty = self.uncertainty / math.sqrt(max(self.growth, 1))
-        return present * self.growth * (1 + margin * uncertainty) ** 2
-
-
-def _demands(point: Point, result: PointAnalysis, given_up: dict[str, str]) -> list[_Demand]:
-    """The targets, and the two things without which no error can be trusted."""
-    if not result.effective_samples:
-        return [_Demand(_MOST_GROWTH, 0)]
-
-    def demand(estimate: Estimate, growth: float) -> _Demand:
-        tau = max(estimate.tau_int or 0, 0.5)
-        return _Demand(min(growth, MAX_STEPS), math.sqrt(_WINDOW * tau / result.steps))
-
-    slowest = Estimate(tau_int=result.steps / result.effective_samples / 2)
+def _growth_needed(targets: list[TargetError], result: PointAnalysis, margin: float) -> float:
+    """The factor on the steps for trusted errors, `margin` uncertainties below their targets."""
+    if not (samples := result.effective_samples):
+        return _MOST_GROWTH
     sign = result.observables["sign"]
-    demands = [
-        demand(slowest, FEWEST_SAMPLES / result.effective_samples),
-        demand(sign, min(_sign_excess(result) ** 2, _LEAST_SIGN**2)),
+    demands = [  # each a factor, and the tau_int of the estimate that it rests on
+        (FEWEST_SAMPLES / samples, result.steps / samples / 2),
+        (min(_sign_excess(result), _LEAST_SIGN) ** 2, sign.tau_int),
     ]
-    for target in point.targets:
-        if target.observable not in given_up:
-            estimate = result.observables[target.observable]
-            # While all signs agree, the error of the sign falls as 1 / steps.
-            power = 1 if estimate is sign and result.sign_lower_bound is not None else 2
-            if math.isfinite(excess := _excess(target, estimate)):
-                demands.append(demand(estimate, min(excess, MAX_STEPS) ** power))
-            else:
-                demands.append(_Demand(_MOST_GROWTH, 0))
-    return demands
+    for target in targets:
+        estimate = result.observables[target.observable]
+        # While all signs agree, the error of the sign falls as 1 / steps.
+        power = 1 if estimate is sign and result.sign_lower_bound is not None else 2
+        excess = _excess(target, estimate)
+        demands.append((excess**power if excess < MAX_STEPS else _MOST_GROWTH, estimate.tau_int))
+
+    def with_margin(growth: float, tau: float | None) -> float:
+        uncertainty = math.sqrt(_WINDOW * max(tau or 0, 0.5) / (result.steps * max(growth, 1)))
+        return growth * (1 + margin * uncertainty) ** 2
+
+    return max(with_margin(*each) for each in demands)
 
 
 def _excess(target: TargetError, estimate: Estimate) -> float:
@@ -243,8 +213,9 @@ def _why_unreachable(target: TargetError, result: PointAnalysis, *, is_trusted: 
     if estimate.is_constant:
         return f"it is zero here, {fix}0.01" if Estimate(0, abs(estimate.value)).is_constant else ""
     # A small sign costs samples, and must not make every value look like zero.
-    samples = min(result.effective_samples or 0, (_LEAST_SIGN / _sign_excess(result)) ** 2)
-    is_zero = abs(estimate.value) < 3 * estimate.error and _excess(target, estimate) > 1
-    if is_zero and samples >= _SAMPLES_FOR_ZERO:
+    is_sign_known = _sign_excess(result) / _LEAST_SIGN <= _SAMPLES_FOR_ZERO**-0.5
+    is_long_enough = is_sign_known and (result.effective_samples or 0) >= _SAMPLES_FOR_ZERO
+    is_far = _excess(target, estimate) > 3  # or a few more steps may decide it
+    if is_long_enough and is_far and abs(estimate.value) < 3 * estimate.error:
         return f"it is compatible with zero, {fix}{estimate.error / 2:.1g}"
     return ""

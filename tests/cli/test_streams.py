@@ -77,7 +77,8 @@ def test_results_that_cannot_be_printed_are_a_failure_in_one_line(tmp_path, clos
 
 @pytest.mark.parametrize("ignored", [False, True], ids=["terminal", "nohup"])
 def test_a_hang_up_stops_a_run_with_a_checkpoint_unless_it_is_ignored(tmp_path, ignored):
-    code = "import signal; signal.signal(signal.SIGHUP, signal.SIG_IGN)" * ignored + TALKATIVE
+    handler = "SIG_IGN" if ignored else "SIG_DFL"
+    code = f"import signal; signal.signal(signal.SIGHUP, signal.{handler}){TALKATIVE}"
     with started(*ENDLESS, code=code, cwd=tmp_path) as job:
         wait_for((tmp_path / "run.h5").exists, job)
         job.send_signal(signal.SIGHUP)

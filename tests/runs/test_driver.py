@@ -4,6 +4,7 @@ import os
 import signal
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -292,9 +293,10 @@ def test_another_instruction_set_continues_and_says_so(path):
     assert [job.instruction_set for job in jobs] == [fastest, fastest, "baseline"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
-def test_a_signal_stops_the_run_at_a_checkpoint(path, number):
-    handler = signal.getsignal(number)
+@pytest.mark.parametrize("name", ["USR1", "TERM", "INT", "HUP", "USR2", "XCPU"])
+def test_a_signal_stops_the_run_at_a_checkpoint(path, name, request):
+    number, handler = signal.Signals[f"SIG{name}"], signal.SIG_DFL
+    request.addfinalizer(partial(signal.signal, number, signal.signal(number, handler)))
     outcome = run_alone(
         settings(path, steps=10**9), progress=lambda *_: os.kill(os.getpid(), number)
     )

@@ -116,6 +116,11 @@ def test_a_relative_target_is_given_up_on_zero_but_not_on_a_small_value():
     assert (small.given_up, small.next_steps) == ({}, small.steps)
 
 
+def test_a_sign_that_is_exactly_one_is_no_obstacle():
+    test = rule_at("density=10%", 1000, ensemble="phase-quenched", density=1 + noise(1000))
+    assert test.next_steps == 1000
+
+
 def test_a_history_without_a_mean_is_given_up():
     test = last_test("density=0.1", density=np.where(np.arange(500) == 3, np.nan, noise(500)))
     assert "NaN" in test.given_up["density"]
@@ -153,6 +158,13 @@ def test_stops_do_not_change_where_each_point_ends(path):
     assert jobs > 2
     assert contents(path) == contents(unbroken)
     assert steps_done(path)[0] < steps_done(path)[1]
+
+
+def test_a_point_far_from_its_target_does_not_hold_up_the_others(path):
+    run_alone(job(path, "density=1e-6", steps=200))
+    run_alone(job(path, "density=1e-6", TINY, replace(TINY, mu=0.1)), stop=StopAtLook(40))
+    far, added = steps_done(path)
+    assert (far, added > 0) == (200, True)
 
 
 def test_a_run_stopped_just_before_its_last_test_is_not_finished(path, monkeypatch):

@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 
 from hpcsubset.engines import instruction_sets
+from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.engines.lu import LuEngine
 from hpcsubset.errors import InputError
 from hpcsubset.parallel import summation
 from hpcsubset.parallel.world import Communicator
+from hpcsubset.physics.drawn import decode
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import hot_links
@@ -40,6 +42,7 @@ from support.runs import (
 )
 
 MANY_ITEMS = Model(Lattice((2, 4)), mu=0.3)  # on the lu engine
+DRAWN = Model(Lattice((2, 4)), mu=0.3, subset="drawn:2200")
 
 
 @pytest.fixture
@@ -81,6 +84,27 @@ def test_a_run_stopped_again_and_again_equals_an_unbroken_one(path, engine, opti
     assert contents(path) == contents(unbroken.output)
     for chain in read_run(path).points[0].chains:
         assert chain.history["step"].tolist() == [1, 2, 3, 4, 5]
+
+
+def test_a_drawn_subset_is_kept_with_the_links_and_resumes_from_inside(path, items_summed):
+    given = settings(path, DRAWN, steps=4, warmup=1, engine="lu", save_links_every=2)
+    unbroken = replace(given, output=path.with_name("unbroken.h5"))
+    run_alone(unbroken)
+    needed, inside = sum(items_summed), 0
+    items_summed.clear()
+    while not run_alone(given, stop=StopAtLook(3)).finished:
+        tables = recover(path, lambda key: key.table == "sums")[1].values()
+        inside += any(each["items_done"] < each["items"] for sums in tables for each in sums)
+    assert inside
+    assert sum(items_summed) == needed
+    assert contents(path) == contents(unbroken.output)
+    tables = {key.table: rows for key, rows in recover(path, lambda key: True)[1].items()}
+    saved = tables["saved_links"][-1]
+    assert (saved["draw"].shape, saved["draw"].dtype) == (DRAWN.lattice.extents, np.uint8)
+    assert np.array_equal(saved["draw"], tables["state"][0]["draw"])
+    sums = sum_alone(LuEngine(DRAWN), saved["links"], decode(DRAWN, saved["draw"]), False)
+    log_weight = read_run(path).points[0].chains[0].history["log_weight"][-1]
+    assert np.log(abs(sums.sigma.real)) + sums.log_scale == pytest.approx(log_weight, abs=1e-12)
 
 
 @pytest.fixture

@@ -32,6 +32,7 @@ from support.runs import (
 pytestmark = pytest.mark.mpi(min_size=2)
 
 SHARED = Model(Lattice((2, 4)), mu=0.3)  # the lu engine cuts it into several items
+DRAWN = Model(Lattice((2, 4)), mu=0.3, subset="drawn:2200")
 
 
 @pytest.fixture
@@ -55,7 +56,9 @@ def driver_of(path):
         return file.attrs["driver"].decode()
 
 
-@pytest.mark.parametrize(("points", "chains"), [((SHARED,), 1), ((TINY,), 3), ((TINY, SHARED), 1)])
+@pytest.mark.parametrize(
+    ("points", "chains"), [((SHARED,), 1), ((DRAWN,), 1), ((TINY,), 3), ((TINY, SHARED), 1)]
+)
 def test_ranks_change_no_bit_also_across_resumes(path, alone, points, chains):
     given = settings(path, *points, steps=3, chains=chains, engine="lu", save_links_every=2)
     assert not run_alertly(given, stop=StopAtLook(4)).finished

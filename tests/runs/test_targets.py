@@ -177,16 +177,16 @@ def test_a_run_stopped_just_before_its_last_test_is_not_finished(path, monkeypat
 
 
 def test_a_resume_may_raise_the_cap_tighten_the_target_and_add_chains(path):
-    (capped,) = run_alone(job(path, "density=0.02", steps=200)).targets
+    (capped,) = run_alone(job(path, "density=0.01", steps=200)).targets
     assert (read_run(path).finished, capped.reached, steps_done(path)) == (True, False, [200])
     assert "--steps 200 ended the point" in capped.remark
     assert resume(path, steps=MAX_STEPS).targets[0].reached
     (first,) = steps_done(path)
     assert resume(path, targets=wanted("density=0.5")).targets[0].reached
     assert (steps_done(path), read_run(path).points[0].point.targets[0].size) == ([first], 0.5)
-    (tighter,) = resume(path, targets=wanted("density=0.01"), chains=2).targets
+    (tighter,) = resume(path, targets=wanted("density=0.005"), chains=2).targets
     assert tighter.reached
-    assert tighter.error <= 0.01
+    assert tighter.error <= 0.005
     assert steps_done(path)[0] == steps_done(path)[1] > first
 
 

@@ -54,9 +54,6 @@ class Estimate:
             return replace(self, exact=exact, pull=None)
         return replace(self, exact=exact, pull=(self.value - exact) / self.error)
 
-    def __format__(self, specification: str) -> str:
-        return format(str(self), specification)
-
     def __str__(self) -> str:
         """Such as 1.6071(43), with two digits of the error."""
         if self.value is None:

@@ -53,7 +53,7 @@ def statistical_warnings(
 ) -> Iterator[str]:
     lengths = [len(signs) for signs in columns(point, "sign")]
     if not lengths:
-        yield NeedsSteps("no step has been measured yet")
+        yield NeedsSteps("no step has been measured yet, or all are discarded")
         return
     yield from _unreliable_numbers(point)
     if max(lengths) < FEWEST_STEPS:

@@ -169,8 +169,14 @@ def test_own_loops_give_the_built_in_values_and_errors(made, physics, ensemble):
     assert_same(measure(path, plaquette), point.observables["plaquette"])
 
 
-def test_a_run_of_the_strip_engine_can_be_measured(made):
-    path = made(engine="strip", steps=12)
+@pytest.mark.parametrize(
+    "changes",
+    [{"engine": "strip"}, {"lattice": "6"}, {"lattice": "2x2x2", "subset": "tslice", "beta": 1}],
+    ids=["strip engine", "one dimension", "three dimensions"],
+)
+@pytest.mark.filterwarnings("error:the function is not gauge invariant")
+def test_other_engines_and_dimensions_can_be_measured(made, changes):
+    path = made(**changes, steps=12)
     assert_same(measure(path, polyakov), hpcsubset.analyze(path)[0].observables["polyakov"])
 
 

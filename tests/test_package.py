@@ -111,18 +111,25 @@ def test_each_heavy_library_has_one_user():
 
 def test_the_examples_of_the_python_page_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S):
-        exec(example, {})
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
+    exec("".join(examples), {})
     *first, own, built_in = capsys.readouterr().out.splitlines()
     assert (len(first), own) == (4, built_in)
 
 
-def test_every_link_in_the_docs_leads_to_a_file():
+def anchors(page):
+    """The names by which GitHub links to the page's headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text().lower(), re.M)
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_in_the_docs_leads_to_a_file_and_a_heading():
     pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    targets = [
-        page.parent / target
+    links = [
+        (page.parent / (name or page.name), anchor)
         for page in pages
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+        for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text())
     ]
-    assert len(targets) > len(pages)
-    assert [target for target in targets if not target.exists()] == []
+    assert len(links) > len(pages)
+    assert [target for target, _ in links if not target.exists()] == []
+    assert [(target, name) for target, name in links if name and name not in anchors(target)] == []

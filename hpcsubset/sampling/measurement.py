@@ -1,4 +1,4 @@
-"""One subset's row of the history. docs/sampling.md describes the columns."""
+"""One subset's row of the history. docs/python.md describes the columns."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,10 @@
-"""The job scripts, unedited, on a real SLURM. Nothing here depends on how fast the machine is."""
+"""The job scripts, unedited, on a real SLURM. Nothing here depends on how fast the machine is.
+
+The tests start a one-node SLURM as an unprivileged user, in a network namespace of its own. To try
+the build on parallel HDF5, run this as root, from a checkout that every user can read:
+
+    HPCSUBSET_SLURM_BIN=$PWD/.venv-parallel/bin .venv/bin/python -m pytest -m slurm
+"""
 
 import os
 import pty

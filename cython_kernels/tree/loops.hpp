@@ -47,6 +47,13 @@ struct Traces {
         }
     }
 
+    // The Wilson action of the field as given, over beta.
+    double action(const Problem &problem) const {
+        double sum = spatial;
+        for (const Plaquette &p : temporal) sum += p.value[0];
+        return problem.plaquette_count - sum;
+    }
+
   private:
     static Block<Scalar> product(const Block<Scalar> &a, const Block<Scalar> &b) {
         return Block<Scalar>::of(ENTRIES { return dot(a[r], b[0][c], b[1][c], b[2][c]); });
@@ -77,7 +84,7 @@ class Loops {
         for (int level = depth - 1; level >= 0; level--) {
             const Site &site = problem.sites[level];
             for (Side side : {AHEAD, BEHIND})
-                if (site.choices[side] == 3) slot_of_[site.link[side]] = 2 * level + side;
+                if (site.choices[side] > 1) slot_of_[site.link[side]] = 2 * level + side;
             for (int above = level + 1; above < depth; above++)
                 if (problem.sites[above].index % vs == site.index % vs)
                     levels_[level].same_line.push_back(above);

@@ -9,24 +9,46 @@
 
 namespace tree {
 
+inline int64_t subtree_count(const Problem &problem) {
+    const int sites = problem.sites.size();
+    return problem.options(walked_sites(problem, sites), sites);
+}
+
+// An item is eight subtrees on any instruction set. Past 2^16 items, which balance thousands
+// of ranks, it grows to spare messages, but stays a small part of a round.
+inline int64_t item_size(int64_t subtrees) {
+    return 8 * std::clamp<int64_t>(subtrees / (8 << 16), 1, 4);
+}
+
+inline int64_t item_count(const Problem &problem) {
+    const int64_t subtrees = subtree_count(problem);
+    return (subtrees + item_size(subtrees) - 1) / item_size(subtrees);
+}
+
 class Subset {
   public:
     Problem problem;  // to be filled in before any other call
 
-    int64_t items() const { return (subtrees() + item_size() - 1) / item_size(); }
-
-    // Start on the field that problem.links holds.
+    // Start on the sites and the field that `problem` now holds.
     void load(bool observables) {
         observables_ = observables;
-        if (observables || problem.beta) traces_.measure(problem);
-        visit([&](auto &tree) { tree.plant(Member(problem.volume, 0)); });
+        if (observables || problem.beta || problem.common_beta) traces_.measure(problem);
+        common_action_ = problem.common_beta ? problem.common_beta * traces_.action(problem) : 0;
+        visit([&](auto &planted) {
+            planted.tree.emplace(planted.shared, problem.sites.size());
+            planted.tree->plant(Member(problem.volume, 0));
+        });
     }
 
     // Write what `item` adds to the means over the members.
     void sum(int64_t item, double *row) {
-        const int64_t first = item * item_size(), stop = std::min(first + item_size(), subtrees());
+        const int64_t subtrees = subtree_count(problem), size = item_size(subtrees);
+        const int64_t first = item * size, stop = std::min(first + size, subtrees);
         clear_row(row);
-        visit([&](auto &tree) { tree.sum(first, stop, row); });
+        visit([&](auto &planted) { planted.tree->sum(first, stop, row); });
+        row[ROW_LOG_SCALE] -= common_action_;
+        row[ROW_ROUNDING] += DBL_EPSILON * std::fabs(problem.common_beta) *
+                             problem.plaquette_count * row[ROW_ABS_MEAN];
         const double members = problem.options(0, problem.sites.size());
         for (int column = ROW_ABS_MEAN; column < ROW_WIDTH; column++) row[column] /= members;
     }
@@ -35,26 +57,16 @@ class Subset {
     template <class Quarks>
     struct Planted {
         typename Tree<Quarks>::Shared shared;
-        Tree<Quarks> tree;
+        std::optional<Tree<Quarks>> tree;
 
-        Planted(const Problem &problem, const Traces &traces)
-            : shared{problem, traces}, tree(shared, problem.sites.size()) {}
+        Planted(const Problem &problem, const Traces &traces) : shared{problem, traces} {}
     };
-
-    int64_t subtrees() const {
-        const int sites = problem.sites.size();
-        return problem.options(walked_sites(problem, sites), sites);
-    }
-
-    // An item is eight subtrees on any instruction set. Past 2^16 items, which balance thousands
-    // of ranks, it grows to spare messages, but stays a small part of a round.
-    int64_t item_size() const { return 8 * std::clamp<int64_t>(subtrees() / (8 << 16), 1, 4); }
 
     template <class Action>
     void visit(Action action) {
         const auto on = [&](auto &planted) {
             if (!planted) planted.emplace(problem, traces_);
-            action(planted->tree);
+            action(*planted);
         };
         if (problem.mass == 0)
             observables_ ? on(massless_with_observables_) : on(massless_);
@@ -64,6 +76,7 @@ class Subset {
 
     Traces traces_;
     bool observables_ = false;
+    double common_action_ = 0;
     std::optional<Planted<Massless<0>>> massless_;
     std::optional<Planted<Massless<1>>> massless_with_observables_;  // d/dm vanishes at m = 0
     std::optional<Planted<Massive<0>>> massive_;

@@ -43,6 +43,7 @@ class Tree {
           sites_(sites),
           depth_(walked_sites(problem_, sites)),
           memory_(Walk<Quarks>::entries(sites)) {
+        shared.walk.reserve(sites);
         // Errors in separate subtrees are independent, so each of many may be larger.
         const double siblings = problem_.options(depth_, problem_.sites.size());
         tolerance_ = TOLERANCE * std::min(std::sqrt(siblings), 30.0);
@@ -61,6 +62,9 @@ class Tree {
             good_enough *= 4;
         } while (smallest > good_enough && last < ATTEMPTS);
         if (best != last) factorise(best);
+        walked_.clear();
+        for (int level = 0; level < depth_; level++)
+            walked_.push_back(problem_.sites[level].relative_to(root_));
         if (has_loops()) loops_.prepare(problem_, shared_.traces, root_, depth_);
     }
 
@@ -76,7 +80,7 @@ class Tree {
     // On the largest squared modulus in G. Each attempt at a root relaxes it.
     static constexpr double WELL_CONDITIONED = 16;
     static constexpr uint64_t ATTEMPTS = 6;
-    static constexpr double UNDERFLOW = 1e-100;
+    static constexpr double SMALLEST_SUM = 1e-100;
 
     bool has_loops() const { return N > 0 || problem_.beta; }
 
@@ -96,7 +100,7 @@ class Tree {
         }
         Matrices g = Walk<Quarks>::matrices(memory_.data(), sites_);
         const Pivot<Entry> top = descend(g);
-        auto below = shared_.walk.sum(g, depth_, loops_);
+        auto below = shared_.walk.sum(g, walked_, loops_);
         below.error =
             (below.error + top.amplification * below.abs) * (DBL_EPSILON * problem_.flavours);
         if constexpr (N > 0)
@@ -137,7 +141,7 @@ class Tree {
         double everything = modulus + sums.abs[lane];
         for (const Complex<Lanes> &part : sums.sigma.part)
             everything += part.re[lane] + part.im[lane];
-        return std::isfinite(everything) && sums.abs[lane] > UNDERFLOW &&
+        return std::isfinite(everything) && sums.abs[lane] > SMALLEST_SUM &&
                sums.error[lane] <= tolerance_ * sums.abs[lane];
     }
 
@@ -179,6 +183,7 @@ class Tree {
     std::vector<Entry> memory_;  // G at the root
     Determinant<N> det_;
     Member root_, members_[LANES];
+    std::vector<Site> walked_;  // the first `depth_` sites, relative to the root
     Loops loops_;
 };
 

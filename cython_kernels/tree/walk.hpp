@@ -65,9 +65,11 @@ class Walk {
         return g;
     }
 
-    explicit Walk(const Problem &problem) : problem_(problem) {
-        const int sites = problem.sites.size();
-        for (int level = 0; level < sites; level++)
+    explicit Walk(const Problem &problem) : problem_(problem) {}
+
+    // Make room for a walk over this many sites.
+    void reserve(int sites) {
+        for (int level = memory_.size(); level < sites; level++)
             memory_.emplace_back(entries(level) + Node::scratch_size(level));
     }
 
@@ -85,6 +87,15 @@ class Walk {
         return size * root(size);
     }
 
+    // Sum over all options of `sites`, whose powers count from those at which `g` stands.
+    Sums sum(const Matrices &g, const std::vector<Site> &sites, Loops &loops) {
+        sites_ = sites.data();
+        return sum(g, sites.size(), loops);
+    }
+
+  private:
+    using Node = typename Quarks::Node;
+
     // Sum over all options of the first `sites` sites.
     Sums sum(const Matrices &g, int sites, Loops &loops) {
         if (sites == 0) return Sums::of_one_member();
@@ -94,9 +105,6 @@ class Walk {
         return branch(g, level, memory_[level].data(), loops,
                       [&](const Matrices &child) { return sum(child, level, loops); });
     }
-
-  private:
-    using Node = typename Quarks::Node;
 
     // What a site's options do to the gauge action and the loops.
     struct SiteLoops {
@@ -123,15 +131,16 @@ class Walk {
     // Fix each option of site `level` but the first, which changes nothing, and `sum_below` it.
     template <class Below>
     INLINE Sums branch(const Matrices &g, int level, Entry *memory, Loops &loops, Below sum_below) {
-        const Site &site = problem_.sites[level];
+        const Site &site = sites_[level];
         const SiteLoops site_loops(loops, level, problem_.beta);
         const Matrices fixed = matrices(memory, level);
         Node node(g.data(), level, memory + entries(level));
         Sums sums{};
-        for (int r = 0; r < site.choices[AHEAD]; r++)
+        for (int j = 0; j < site.choices[AHEAD]; j++)
             for (int k = 0; k < site.choices[BEHIND]; k++) {
                 // Back and forth, so that one link turns at a time.
-                const int c = r == 1 ? site.choices[BEHIND] - 1 - k : k;
+                const int r = site.power(AHEAD, j);
+                const int c = site.power(BEHIND, j == 1 ? site.choices[BEHIND] - 1 - k : k);
                 const Matrices child = r || c ? fixed : g;
                 const auto pivot =
                     r || c ? node.fix(r, c, fixed.data()) : Pivot<Entry>{Entry::one(), {}};
@@ -191,6 +200,7 @@ class Walk {
     }
 
     const Problem &problem_;
+    const Site *sites_;
     std::vector<std::vector<Entry>> memory_;  // for G below each level
 };
 

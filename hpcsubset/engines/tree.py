@@ -4,12 +4,11 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.sums import Rows
 from hpcsubset.physics.dirac import hop_factors
 from hpcsubset.physics.gauge import plaquette_links
+from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
@@ -41,8 +40,9 @@ class TreeEngine(Engine):
             model.mass,
             model.beta,
             model.flavours,
-            free_sites(model),
         )
+        self._subset: Subset | None = None  # the last one loaded
+        self._items = 0
 
     @classmethod
     def objection(cls, model: Model) -> str | None:
@@ -53,24 +53,38 @@ class TreeEngine(Engine):
         return super().objection(model)
 
     def items(self, subset: Subset) -> int:
-        return self._tree.items
+        if subset is self._subset:
+            return self._items
+        return self._tree.count_items(free_sites(self.model.lattice, subset))
 
     def load(self, links: Links, subset: Subset, observables: bool) -> None:
+        if subset is not self._subset:
+            sites = free_sites(self.model.lattice, subset)
+            self._tree.select(sites, subset.is_drawn)
+            self._subset, self._items = subset, self._tree.count_items(sites)
         self._tree.load(links, observables)
 
     def sum_items(self, first: int, stop: int) -> Rows:
         return self._tree.sum_items(first, stop)
 
 
-def free_sites(model: Model) -> list[tuple[int, bool, bool]]:
-    """Each even site with a free temporal link, and whether those ahead and behind it are free.
+def free_sites(lattice: Lattice, subset: Subset) -> list[tuple[int, int, int]]:
+    """Each even site with a free temporal link, and the rotations of its links ahead and behind.
 
-    Sites with two come first: the kernel walks them last, where nine options share the most work.
+    Bit k of a link's rotations stands for omega^k. Sites with more options come first: the kernel
+    walks them last, where their options share the most work.
     """
-    lattice = model.lattice
-    free = {link // lattice.dimensions for (link,) in model.subset.groups}
-    sites = [
-        (site, site in free, int(lattice.backward[site, 0]) in free)
-        for site in np.flatnonzero(lattice.parity == 0).tolist()
-    ]
-    return sorted((site for site in sites if any(site[1:])), key=lambda site: not all(site[1:]))
+    rotations: dict[int, list[int]] = {}
+    for (link,), powers in zip(subset.groups, subset.rotations, strict=True):
+        tail = link // lattice.dimensions
+        is_behind = int(lattice.parity[tail])
+        site = int(lattice.forward[tail, 0]) if is_behind else tail
+        rotations.setdefault(site, [1, 1])[is_behind] = sum(1 << power for power in powers)
+    return sorted(
+        (
+            (site, ahead, behind)
+            for site, (ahead, behind) in rotations.items()
+            if ahead * behind > 1
+        ),
+        key=lambda site: (-site[1].bit_count() * site[2].bit_count(), site[0]),
+    )

@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 class Tree:
-    items: int
     def __init__(
         self,
         nt: int,
@@ -17,8 +16,9 @@ class Tree:
         mass: float,
         beta: float,
         flavours: int,
-        sites: Iterable[tuple[int, bool, bool]],
     ) -> None: ...
+    def count_items(self, sites: Iterable[tuple[int, int, int]]) -> int: ...
+    def select(self, sites: Iterable[tuple[int, int, int]], is_drawn: bool) -> None: ...
     def load(self, links: NDArray[np.complex128], observables: bool) -> None: ...
     def sum_items(self, first: int, stop: int) -> NDArray[np.float64]: ...
 

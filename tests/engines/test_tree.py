@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 from hpcsubset.engines import instruction_sets
+from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.lu import LuEngine
 from hpcsubset.engines.sums import WIDTH
 from hpcsubset.engines.tree import TreeEngine, kernel
 from hpcsubset.errors import InputError
 from hpcsubset.physics.su3 import reunitarise
+from hpcsubset.physics.subsets import Subset
 
 from support import brute_force, high_precision
 from support.fields import field, label, summed
@@ -52,6 +54,81 @@ def test_every_mean_agrees_with_brute_force(case):
         for name, value in expected.items():
             error = abs(getattr(sums, name) * math.exp(sums.log_scale) - value)
             assert error < 1e-11 * model.lattice.volume * expected["abs_mean"], (isa, name)
+
+
+def scattered(lattice, budget, seed, is_drawn=True):
+    """Random temporal links with random rotations, often two on one even site."""
+    rng = np.random.default_rng(seed)
+    links, rotations = [], []
+    for site in rng.permutation(np.flatnonzero(lattice.parity == 0)):
+        for tail in (site, lattice.backward[site, 0]):
+            powers = [(0,), (0, 1), (0, 2), (0, 1, 2), (0, 1, 2)][rng.integers(5)]
+            if len(powers) > 1 and math.prod(map(len, [*rotations, powers])) <= budget:
+                links.append((int(tail) * lattice.dimensions,))
+                rotations.append(powers)
+    return Subset("scattered", tuple(links), tuple(rotations), budget=budget * is_drawn)
+
+
+def assert_brute_force_agrees(engines, links, subset):
+    model = engines[0].model
+    expected = brute_force.means(model, links, subset)
+    for engine in engines:
+        for observables in (False, True):
+            sums = sum_alone(engine, links, subset, observables)
+            for name in expected if observables else ("abs_mean", "sigma"):
+                error = abs(getattr(sums, name) * math.exp(sums.log_scale) - expected[name])
+                limit = 1e-8 * model.lattice.volume if name.startswith("dsigma") else 1e-10
+                assert error < limit * expected["abs_mean"], (engine.isa, subset.rotations, name)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"lattice": "6", "mu": 0.4, "mass": 0.3},
+        {"lattice": "2x4", "mu": 0.3, "beta": 2.0, "flavours": 2},
+        {"lattice": "4x4", "mu": 0.3},
+        {"lattice": "4x2", "mu": 0.1 + 0.25j, "mass": -0.2, "beta": -1.0, "boundary": "periodic"},
+        {"lattice": "2x2x2", "mu": 0.5, "mass": 0.05, "beta": 3.0},
+        {"lattice": "2x2x2x2", "mu": 0.2, "beta": 1.0},
+    ],
+    ids=label,
+)
+def test_one_engine_sums_a_new_set_of_links_at_every_load(case):
+    model, links = field(**case)
+    engines = [TreeEngine(model, isa) for isa in instruction_sets.available()]
+    for seed, budget in enumerate([40, 1, 2, 3, 300, 4, 6, 9, 18, 100]):
+        subset = scattered(model.lattice, budget, seed, is_drawn=seed % 3 != 1)
+        assert_brute_force_agrees(engines, links, subset)
+
+
+@pytest.mark.parametrize("distance", [0, 1e-9, 1e-4])
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"lattice": "6x2", "beta": 1.0},
+        {"lattice": "4x2", "boundary": "periodic"},
+        {"lattice": "4x2", "boundary": "periodic", "mass": 0.2, "mu": math.asinh(0.2)},
+    ],
+    ids=label,
+)
+def test_drawn_subsets_of_cold_and_singular_fields_are_right(case, distance):
+    model, cold = field(start="cold", **case)
+    links = reunitarise(cold + distance * field(**case)[1])
+    for seed, budget in enumerate([12, 40, 200]):
+        subset = scattered(model.lattice, budget, seed)
+        assert_brute_force_agrees([TreeEngine(model)], links, subset)
+
+
+def test_a_drawn_subset_has_items_to_share_and_counting_them_leaves_the_load_alone():
+    model, links = field("12x6", mu=0.3, subset="tslice")
+    engines = [TreeEngine(model, isa) for isa in instruction_sets.available()]
+    engines[0].load(links, model.subset, True)
+    before = engines[0].sum_items(0, 1)
+    for seed in range(20):
+        subset = scattered(model.lattice, 100_000, seed)
+        (items,) = {engine.items(subset) for engine in engines}
+        assert items >= 3
+    assert np.array_equal(engines[0].sum_items(0, 1), before)
 
 
 @every_build
@@ -115,17 +192,13 @@ def test_the_rounding_estimate_bounds_the_error_against_high_precision(mass):
 def test_an_item_does_not_depend_on_those_before_it(name, isa):
     model, links, _ = weight_case(name)
     engine, other = TreeEngine(model, isa), TreeEngine(model, isa)
-    engine.load(links, engine.model.subset, True)
-    other.load(field(model.lattice)[1], other.model.subset, False)
-    other.load(links, other.model.subset, True)
-    backwards = [
-        other.sum_items(item, item + 1)
-        for item in reversed(range(engine.items(engine.model.subset)))
-    ]
-    assert engine.items(engine.model.subset) > 1
-    assert np.array_equal(
-        np.concatenate(backwards[::-1]), engine.sum_items(0, engine.items(engine.model.subset))
-    )
+    engine.load(links, model.subset, True)
+    other.load(field(model.lattice)[1], scattered(model.lattice, 50, seed=0), True)
+    other.load(links, model.subset, True)
+    items = engine.items(model.subset)
+    backwards = [other.sum_items(item, item + 1) for item in reversed(range(items))]
+    assert items > 1
+    assert np.array_equal(np.concatenate(backwards[::-1]), engine.sum_items(0, items))
 
 
 @pytest.mark.parametrize(("lattice", "least"), [("4x4", 30), ("6x4", 2000), ("8x4", 100_000)])

@@ -10,9 +10,10 @@ from hpcsubset.physics.dirac import dirac_matrix
 from hpcsubset.physics.su3 import CENTRE
 
 
-def members(model, links):
-    groups = model.subset.groups
-    for powers in product(range(3), repeat=len(groups)):
+def members(model, links, subset=None):
+    subset = subset or model.subset
+    groups = subset.groups
+    for powers in product(*subset.rotations):
         member = links.reshape(-1, 3, 3).copy()
         for group, power in zip(groups, powers, strict=True):
             member[list(group)] *= CENTRE[power]
@@ -26,16 +27,17 @@ def adjugate(matrix):
     return np.linalg.det(u @ vh) * (vh.conj().T * others) @ u.conj().T
 
 
-def means(model, links):
+def means(model, links, subset=None):
     """The fields of `Sums` from `abs_mean` on, but `rounding`, by name and without a scale."""
     quarter_turns = [replace(model, mu=model.mu + turn * 0.5j * np.pi) for turn in (1, -1)]
+    subset = subset or model.subset
     rows = []
-    for member in members(model, links):
+    for member in members(model, links, subset):
         matrix = dirac_matrix(model, member)
         ahead, behind = (dirac_matrix(turned, member) for turned in quarter_turns)
         dmatrix_dmu = (ahead - behind) / 2j
         det, cofactors = np.linalg.det(matrix), adjugate(matrix)
-        boltzmann = np.exp(-gauge.wilson_action(member, model.beta))
+        boltzmann = np.exp(-gauge.wilson_action(links if subset.is_drawn else member, model.beta))
         weight = det**model.flavours * boltzmann
         dweight_ddet = model.flavours * det ** (model.flavours - 1) * boltzmann
         polyakov = gauge.polyakov_loops(member).mean()

@@ -1,10 +1,11 @@
-# The driver of the C++ tree in tree/, which tree_*.pyx build once for each instruction set.
+# The driver of the C++ tree, which is built once for each instruction set.
 
 import numpy as np
 
 cimport numpy as cnp
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
+from libcpp.vector cimport vector
 
 from common.row cimport ROW_WIDTH
 
@@ -18,9 +19,12 @@ cdef extern from "tree/subset.hpp" namespace "tree" nogil:
     cdef cppclass Link "tree::Block<tree::Scalar>":
         pass
 
+    cdef cppclass Site:
+        pass
+
     cdef cppclass Problem:
         int volume, dimensions, nt, flavours, plaquette_count
-        double mass, beta
+        double mass, beta, common_beta
         const int32_t *parity
         const int32_t *forward
         const int32_t *backward
@@ -28,13 +32,15 @@ cdef extern from "tree/subset.hpp" namespace "tree" nogil:
         const Scalar *ahead
         const Scalar *behind
         const Link *links
-        void add_site(int index, bint ahead_is_free, bint behind_is_free) except +
+        vector[Site] sites
+        void add_site(int index, int ahead, int behind) except +
 
     cdef cppclass Subset:
         Problem problem
-        int64_t items()
         void load(bint observables) except +
         void sum(int64_t item, double *row) except +
+
+    int64_t item_count(const Problem &problem)
 
 
 cdef extern from "common/lanes.hpp":
@@ -46,18 +52,29 @@ cdef extern from "tree/peak.hpp" namespace "tree" nogil:
     double multiply_add(long rounds, double factor)
 
 
+cdef int set_sites(Problem *problem, sites) except -1:
+    problem.sites.clear()
+    for index, ahead, behind in sites:
+        if not 0 <= index < problem.volume or problem.parity[<int> index]:
+            raise ValueError(f"the lattice has no even site {index}")
+        if ahead not in (1, 3, 5, 7) or behind not in (1, 3, 5, 7):
+            raise ValueError("a link's rotations must include the identity")
+        problem.add_site(index, ahead, behind)
+    return 0
+
+
 cdef class Tree:
     """Sums a subset of temporal links by nested updates.
 
-    The arrays are those of hpcsubset.physics. `sites` has a triple for each even site with a free
-    link: its number, and whether the links ahead and behind are free. The first are walked last.
+    The arrays are those of hpcsubset.physics.
     """
 
     cdef Subset *subset
     cdef object borrowed  # the arrays that `subset` points into
     cdef double complex[::1] links
+    cdef double beta
     cdef bint loaded
-    cdef readonly int64_t items
+    cdef int64_t items
 
     def __cinit__(
         self,
@@ -71,7 +88,6 @@ cdef class Tree:
         double mass,
         double beta,
         int flavours,
-        sites,
     ):
         self.subset = new Subset()
         self.borrowed = (parity, forward, backward, plaquette_links, ahead, behind)
@@ -84,7 +100,7 @@ cdef class Tree:
         problem.flavours = flavours
         problem.plaquette_count = plaquette_links.shape[0]
         problem.mass = mass
-        problem.beta = beta
+        problem.beta = self.beta = beta
         problem.parity = &parity[0]
         problem.forward = &forward[0, 0]
         problem.backward = &backward[0, 0]
@@ -93,12 +109,27 @@ cdef class Tree:
         problem.ahead = <const Scalar *> &ahead[0, 0]
         problem.behind = <const Scalar *> &behind[0, 0]
         problem.links = <const Link *> &self.links[0]
-        for index, ahead_is_free, behind_is_free in sites:
-            problem.add_site(index, ahead_is_free, behind_is_free)
-        self.items = self.subset.items()
 
     def __dealloc__(self):
         del self.subset
+
+    def count_items(self, sites):
+        """The number of work items in the subset of these `sites`, which are as for `select`."""
+        cdef Problem problem = self.subset.problem
+        set_sites(&problem, sites)
+        return item_count(problem)
+
+    def select(self, sites, bint is_drawn):
+        """Set the subset for the loads that follow.
+
+        `sites` has a triple for each even site with a free link: its number, and the rotations of
+        the links ahead and behind, with bit k set for omega^k. The first sites are walked last.
+        """
+        cdef Problem *problem = &self.subset.problem
+        self.loaded = False
+        problem.beta = 0 if is_drawn else self.beta
+        problem.common_beta = self.beta if is_drawn else 0
+        set_sites(problem, sites)
 
     # These two take no memoryviews, whose set-up the smallest lattices would feel.
 
@@ -113,6 +144,7 @@ cdef class Tree:
         self.loaded = False
         with nogil:
             self.subset.load(observables)
+        self.items = item_count(self.subset.problem)
         self.loaded = True
 
     def sum_items(self, int64_t first, int64_t stop):

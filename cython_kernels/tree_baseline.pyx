@@ -1,4 +1,0 @@
-# distutils: language = c++
-"""The tree kernel, built for any CPU."""
-
-include "tree.pxi"

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cfloat>
 
+#include "jets.hpp"
 #include "problem.hpp"
 
 namespace tree {
@@ -17,13 +18,9 @@ struct Hops {
     const Problem &problem;
     const Member &member;
 
-    int neighbour(int x, int nu, Side side) const {
-        return (side == AHEAD ? problem.forward : problem.backward)[x * problem.dimensions + nu];
-    }
-
     // D[x, y] for half 0, and the transpose of D[y, x] for half 1.
     Block<Entry> block(int x, int nu, Side side, int half) const {
-        const int tail = side == AHEAD ? x : neighbour(x, nu, BEHIND);
+        const int tail = side == AHEAD ? x : problem.neighbour(x, nu, BEHIND);
         const int link = tail * problem.dimensions + nu;
         const bool along = (side == AHEAD) == (half == 0);
         const Scalar z = CENTRE[nu == 0 ? member[tail] : 0];
@@ -63,6 +60,16 @@ struct Determinant {
     }
 };
 
+// Where a tree starts: the determinant of what was eliminated, and the matrices that are left.
+template <int N>
+struct Root {
+    Determinant<N> det;
+    std::vector<Jet<double, N>> entries;  // row by row, one matrix after the other
+    std::vector<double> noise;            // for each site, the squared size of the terms in them
+
+    void clear() { det = {}, entries.clear(), noise.clear(); }
+};
+
 // Here the lanes hold neighbouring columns of one matrix.
 template <int N>
 class Bordered {
@@ -88,9 +95,10 @@ class Bordered {
         for (int k = 0; k < 3; k++) put(row + k, column + k, entry);
     }
 
-    // Eliminate D, multiply `det` by its determinant, and copy G into every lane of `g`.
-    // Returns the largest squared modulus in G.
-    double eliminate(Determinant<N> &det, View<Jet<Lanes, N>> g) {
+    // Eliminate D, and give `root` its determinant and the corner that is left.
+    // Returns the largest squared modulus in that corner.
+    double eliminate(Root<N> &root) {
+        Determinant<N> &det = root.det;
         double largest = 0, smallest = INFINITY;
         for (int k = 0; k < order_; k++) {
             if (bring_pivot_up(k)) det.mantissa = scaled(-1.0, det.mantissa);
@@ -104,7 +112,7 @@ class Bordered {
             clear_column(k, reciprocal(pivot));
         }
         det.amplification += order_ + std::sqrt(std::max(largest, 1.0) / smallest);
-        return copy_corner(g);
+        return copy_corner(root.entries);
     }
 
   private:
@@ -154,12 +162,12 @@ class Bordered {
         }
     }
 
-    double copy_corner(View<Jet<Lanes, N>> g) const {
+    double copy_corner(std::vector<Entry> &entries) const {
         double largest = 0;
         for (int row = order_; row < int(rows_.size()); row++)
             for (int column = order_; column < columns_; column++) {
                 const Entry entry = at(row, column);
-                g[row - order_][column - order_] = broadcast(entry);
+                entries.push_back(entry);
                 largest = std::isnan(norm(entry)) ? INFINITY : std::max(largest, norm(entry));
             }
         return largest;

@@ -60,14 +60,15 @@ struct Traces {
     }
 };
 
-// What each power of one link adds to the plaquette sum, and the factor that this gives exp(-S).
+// What each turn of one link adds to the plaquette sum, and the factor that this gives exp(-S).
+// The factor is 0 for a turn that is not allowed.
 template <class Real>
 struct LinkTable {
     Real plaquettes[3], boltzmann[3];
 };
 
-// The links of the first `depth` sites are walked, in step on all lanes, by powers that count from
-// those of the lane's member. A walked link's slot is 2 * level + side.
+// The links of some sites are walked, in step on all lanes, by turns that count from those of the
+// lane's member. Link i of the site at a level has the slot 2 * level + i.
 class Loops {
   public:
     // Of each lane's member. The first two leave out what the tables of the walked links add.
@@ -75,18 +76,24 @@ class Loops {
     Complex<Lanes> polyakov;
 
     // Tabulate the plaquettes between two walked links, on which all lanes agree with `member`.
-    void prepare(const Problem &problem, const Traces &traces, const Member &member, int depth) {
+    void prepare(const Problem &problem, const Traces &traces, const Member &member,
+                 const std::vector<Site> &walked) {
+        const int depth = walked.size(), vs = problem.spatial_volume();
         problem_ = &problem, traces_ = &traces;
         slots_.assign(2 * depth, Slot{});
         levels_.assign(depth, Level{});
         slot_of_.assign(problem.volume, -1);
-        const int vs = problem.spatial_volume();
         for (int level = depth - 1; level >= 0; level--) {
-            const Site &site = problem.sites[level];
-            for (Side side : {AHEAD, BEHIND})
-                if (site.choices[side] > 1) slot_of_[site.link[side]] = 2 * level + side;
+            const Site &site = walked[level];
+            for (int i = 0; i < 2; i++) {
+                Slot &slot = slots_[2 * level + i];
+                slot.link = site.links[i];
+                for (int k = 0; k < 3; k++)
+                    slot.table.boltzmann[k] = constant<Lanes>(slot.link.allows(k));
+                if (i < site.count) slot_of_[slot.link.start] = 2 * level + i;
+            }
             for (int above = level + 1; above < depth; above++)
-                if (problem.sites[above].index % vs == site.index % vs)
+                if (walked[above].index % vs == site.index % vs)
                     levels_[level].same_line.push_back(above);
         }
         coupling_scale_ = 0;
@@ -106,18 +113,19 @@ class Loops {
             else if (first < 0 || second < 0)
                 for (int k = 0; k < 3; k++)
                     slots_[std::max(first, second)].table.plaquettes[k][lane] +=
-                        first < 0 ? value(p, member, 0, k) : value(p, member, k, 0);
+                        first < 0 ? value(p, member, 0, power(second, k))
+                                  : value(p, member, power(first, k), 0);
         }
         if (problem_->beta) set_boltzmann(lane);
         set_polyakov(lane, member);
     }
 
-    // The table of a link, given the powers of the levels above it.
-    INLINE LinkTable<Lanes> table(int level, Side side) const {
-        const Slot &slot = slots_[2 * level + side];
+    // The table of a link, given the turns of the levels above it.
+    INLINE LinkTable<Lanes> table(int level, int link) const {
+        const Slot &slot = slots_[2 * level + link];
         LinkTable<Lanes> table = slot.table;
         for (const Coupling &coupling : slot.couplings) {
-            const LinkTable<double> &row = coupling.rows[slots_[coupling.other].power];
+            const LinkTable<double> &row = coupling.rows[slots_[coupling.other].turn];
             UNROLL for (int k = 0; k < 3; k++) {
                 table.plaquettes[k] += row.plaquettes[k];
                 table.boltzmann[k] *= row.boltzmann[k];
@@ -128,31 +136,33 @@ class Loops {
 
     // tr P / 3 of the line through this level's site, before its own links turn.
     INLINE Complex<Lanes> line(int level) const {
-        int power = 0;
+        int sum = 0;
         for (int above : levels_[level].same_line)
-            power += slots_[2 * above + AHEAD].power + slots_[2 * above + BEHIND].power;
-        return CENTRE[power % 3] * levels_[level].polyakov;
+            for (int slot : {2 * above, 2 * above + 1}) sum += power(slot, slots_[slot].turn);
+        return sum ? CENTRE[sum % 3] * levels_[level].polyakov : levels_[level].polyakov;
     }
 
-    INLINE void turn(int level, int ahead, int behind) {
-        slots_[2 * level + AHEAD].power = ahead;
-        slots_[2 * level + BEHIND].power = behind;
+    INLINE void turn(int level, int first, int second) {
+        slots_[2 * level].turn = first, slots_[2 * level + 1].turn = second;
     }
 
   private:
     struct Coupling {
         int other;                  // a slot that the walk fixes earlier
-        LinkTable<double> rows[3];  // for each of its powers
+        LinkTable<double> rows[3];  // for each of its turns
     };
     struct Slot {
         LinkTable<Lanes> table;
         std::vector<Coupling> couplings;
-        int power;
+        FreeLink link;
+        int turn;
     };
     struct Level {
         Complex<Lanes> polyakov;
         std::vector<int> same_line;  // the levels above that turn the same Polyakov loop
     };
+
+    int power(int slot, int turn) const { return slots_[slot].link.oriented(turn); }
 
     static double value(const Traces::Plaquette &p, const Member &member, int first, int second) {
         return p.value[(member[p.link[0]] + first - member[p.link[1]] - second + 6) % 3];
@@ -166,8 +176,8 @@ class Loops {
         Coupling coupling{std::max(first, second), {}};
         for (int other = 0; other < 3; other++)
             for (int k = 0; k < 3; k++) {
-                const double entry =
-                    first < second ? value(p, member, k, other) : value(p, member, other, k);
+                const double entry = value(p, member, power(first, first < second ? k : other),
+                                           power(second, first < second ? other : k));
                 coupling.rows[other].plaquettes[k] = entry;
                 coupling.rows[other].boltzmann[k] = beta ? std::exp(beta * entry - scale) : 1;
             }
@@ -181,10 +191,12 @@ class Loops {
             coupling_scale_ + beta * (plaquettes[lane] - problem_->plaquette_count);
         for (Slot &slot : slots_) {
             const Lanes *sums = slot.table.plaquettes;
-            const double scale =
-                std::max({beta * sums[0][lane], beta * sums[1][lane], beta * sums[2][lane]});
+            double exponents[3];
             for (int k = 0; k < 3; k++)
-                slot.table.boltzmann[k][lane] = std::exp(beta * sums[k][lane] - scale);
+                exponents[k] = slot.link.allows(k) ? beta * sums[k][lane] : -INFINITY;
+            const double scale = std::max({exponents[0], exponents[1], exponents[2]});
+            for (int k = 0; k < 3; k++)
+                slot.table.boltzmann[k][lane] = std::exp(exponents[k] - scale);
             log_boltzmann[lane] += scale;
         }
     }

@@ -1,197 +1,392 @@
-// Massive quarks. A site's temporal links change its three rows by a F + b K and its three columns
-// by conj(a) F' + conj(b) K', with a and b as for massless quarks: one update of rank 6.
+// Massive quarks. det D = det M, with M = 4 m^2 - D_eo D_oe on the even sites. A site's free links
+// enter only its own three rows and three columns of M.
 //
-// G has nine rows a site: F, K and the unit rows E. Its nine columns are F', K' and E.
+// Split these rows into parts: part 0 has the mass and the fixed hops, and each free link has one
+// more. A member's rows are part 0 plus omega^turn times each other part, and its columns are the
+// same with the conjugates. The root eliminates all other sites from the split matrix, which
+// leaves S. To fix a site, combine its parts and eliminate it: an update of rank 3.
 //
-// A site's nine updates share one half: taking the site out of the lattice, which turns G into S.
-// What is left to each is to put the site back with its own links, an update of rank 3.
+// With N = 2 the derivatives in mu and m are tr(A dS), with dS from the root. The propagator A is
+// the sum of flavours * weight * S^-1 over the members, where S^-1 is the inverse of the member's
+// combined S, spread back over the parts. Each node builds it from those of its children.
 #pragma once
 
+#include <array>
 #include <utility>
 
 #include "bordered.hpp"
+#include "pivot.hpp"
 
 namespace tree {
 
 template <int N>
-class Massive {
-  public:
-    static constexpr int DERIVATIVES = N, HALVES = 1, ROWS = 9, COLUMNS = 9;
-    using Entry = Jet<Lanes, N>;
+struct Massive {
+    static constexpr int DERIVATIVES = N, CARRIED = 0;
+    static constexpr bool HAS_PROPAGATOR = N > 0;
+    using Entry = Jet<Lanes, 0>;
     using Matrix = View<Entry>;
 
-  private:
-    static constexpr int F = 0, K = 3, E = 6;
-
-    struct Removal {
-        Entry ratio;  // -det H
-        // How an ill-conditioned H amplifies rounding errors: in a site's ratio, and in G below it.
-        Lanes in_ratio, below;
+    struct State {
+        Matrix s, propagator;
     };
 
-    // S = [[G - G_E H^-1 G_E, G_E H^-1], [H^-1 G_E, -H^-1]], where H = G_EE starts at `own`.
-    static INLINE Removal take_out(Matrix g, int own, Matrix s) {
-        const Inverted<N> h(g.from(own, own));
-        const Block<Entry> inverse = h.with_derivatives();
-        h.solve(s.from(own, 0), g.from(own, 0), own);
-        subtract_rank3(s, g, g.from(0, own), s.from(own, 0), own, own);
-        ROLL for (int r = 0; r < own; r++)
-            UNROLL for (int c = 0; c < 3; c++)
-                s[r][own + c] = dot(g[r] + own, inverse[0][c], inverse[1][c], inverse[2][c]);
-        UNROLL for (int k = 0; k < 9; k++)
-            s[own + k / 3][own + k % 3] = scaled(-1.0, inverse[k / 3][k % 3]);
+    static constexpr int order(Shape shape) { return 3 * (shape.sites + shape.links); }
 
-        const Lanes size = root(squared_norm(g.from(own, own)) * (1.0 / 3));
-        const Lanes inverse_size = root(squared_norm(inverse) * (1.0 / 3));
-        const Lanes modulus = root(norm(h.det));
-        const Lanes cancellation = power(size, 3) * modulus * h.smallness;  // in det H
-        const Lanes pivot_cancellation = power(inverse_size, 3) * modulus;
-        return {scaled(-1.0, h.det), cancellation + pivot_cancellation,
-                cancellation + 4 * pivot_cancellation * size * inverse_size};
+    static constexpr size_t entries(Shape shape) {
+        return (1 + HAS_PROPAGATOR) * size_t(order(shape)) * order(shape);
     }
 
-  public:
-    // G for the first `sites` sites at `member`. Returns the largest squared modulus in it.
-    static double start(const Problem &problem, const Member &member, int sites,
-                        Bordered<N> &bordered, Determinant<N> &det, const Matrix *g) {
-        using Number = Jet<double, N>;
+    static INLINE State state(Entry *memory, Shape shape) {
+        const int n = order(shape);
+        return {{memory, n}, {memory + HAS_PROPAGATOR * n * n, n}};
+    }
+
+    // S for the first `sites` sites, with turns that count from `member`. Returns 0, since S is as
+    // good at one member as at any other.
+    static double factorise(const Problem &problem, const Member &member, int sites,
+                            Bordered<N> &bordered, Root<N> &root) {
         const Hops<N> hops{problem, member};
-        const auto place = [&](int site) { return 3 * hops.place(site); };
-        const int order = 3 * problem.volume;
-        const auto add_hops = [&](int line, int x, int nu, Side side, double column_sign) {
-            const int y = place(hops.neighbour(x, nu, side));
-            const Block<Number> back = hops.block(x, nu, side, 1);
-            bordered.add(line, y, hops.block(x, nu, side, 0));
-            bordered.add(y, line, Block<Number>::of(ENTRIES {
-                             return scaled(column_sign, back[c][r]);
-                         }));
-        };
-
-        // Only the product 4 m^2 of the even and the odd diagonal enters det D. An odd diagonal of
-        // 1 or more keeps the block G_EE, on which `take_out` pivots, from vanishing with m.
-        const double odd = std::max(2 * std::fabs(problem.mass), 1.0);
-        Number diagonal[2] = {{{{4 * problem.mass * problem.mass / odd, 0}}}, {{{odd, 0}}}};
-        if constexpr (N > 1) diagonal[0].part[2] = {8 * problem.mass / odd, 0};
-
-        bordered.clear(order, ROWS * sites, COLUMNS * sites);
-        for (int x = 0; x < problem.volume; x++) {
-            bordered.set_diagonal(place(x), place(x), diagonal[problem.parity[x]]);
-            for (int nu = 0; nu < problem.dimensions && !problem.parity[x]; nu++)
-                for (Side side : {AHEAD, BEHIND}) add_hops(place(x), x, nu, side, 1);
+        fill_split(hops, sites, bordered);
+        const double largest = bordered.eliminate(root);
+        // M has the square of D's condition number, so a member on its own may need D.
+        if (sites == 0 && root.det.amplification > ILL_CONDITIONED) {
+            root.clear();
+            fill_whole(hops, bordered);
+            bordered.eliminate(root);
         }
-        for (int level = 0; level < sites; level++) {
-            const int x = problem.sites[level].index, line = order + ROWS * level;
-            for (Side side : {AHEAD, BEHIND}) add_hops(line + 3 * side, x, 0, side, -1);
-            bordered.set_diagonal(line + E, place(x), Number::one());
-            bordered.set_diagonal(place(x), line + E, scaled(-1.0, Number::one()));
-        }
-        return bordered.eliminate(det, g[0]);
+        // Small pivots that S has taken up cancel again, and the walk accounts for that.
+        const double diagonal = 4 * problem.mass * problem.mass + 2 * problem.dimensions;
+        root.det.amplification /= std::max(std::sqrt(largest) / diagonal, 1.0);
+        root.noise.assign(sites, diagonal * diagonal);
+        normalise(problem, sites, root);
+        return 0;
     }
 
-    // The squared size of G where it meets site `level`.
-    static INLINE Lanes squared_size(const Matrix *g, int level) {
-        const Matrix own = g->from(ROWS * level, COLUMNS * level);
-        return squared_norm(own.from(F, E)) + squared_norm(own.from(K, E)) +
-               squared_norm(own.from(E, F)) + squared_norm(own.from(E, K));
+    // Copy the root into every lane.
+    static State start(const Root<N> &root, Entry *memory, Shape shape) {
+        for (size_t k = 0; k < root.entries.size(); k++)
+            memory[k] = {{broadcast(root.entries[k].value())}};
+        return state(memory, shape);
     }
 
-    // G with site `level` last. Fixing that site's links writes G of the sites before it to `out`.
+    // The sum of the weights with its derivatives, after the walk from `start`.
+    static Jet<Lanes, N> finish(const Root<N> &root, const State &g, const Entry &sigma) {
+        Jet<Lanes, N> sum{{sigma.value()}};
+        for (int r = 0, n = g.s.stride; r < n && N; r++)
+            for (int c = 0; c < n; c++)
+                UNROLL for (int k = 1; k <= N; k++)
+                    sum.part[k] = plus_product(sum.part[k], root.entries[r * n + c].part[k],
+                                               g.propagator[c][r].value());
+        return sum;
+    }
+
+    // The squared size of S on the diagonal block of a site with this many links.
+    static INLINE Lanes own_size(const State &g, Shape before, int links) {
+        const Matrix own = g.s.from(order(before), order(before));
+        Lanes size{};
+        for (int i = 0; i <= links; i++)
+            for (int j = 0; j <= links; j++) size += squared_size(own.from(3 * i, 3 * j));
+        return size;
+    }
+
+    // S with its last site to be fixed. Each `fix` makes `child` the S of the sites before it.
+    // The node combines the site's parts in place, in the rows and columns of part 0.
     class Node {
       public:
-        static constexpr size_t scratch_size(int level) {
-            return (ROWS * (level + 1) + 3) * COLUMNS * (level + 1);
+        const State child;
+
+        static constexpr size_t memory_size(Shape rest) {
+            return entries(rest) + 3 * order(rest) + 3 * (order(rest) + 3);
         }
 
-        INLINE Node(const Matrix *g, int level, Entry *scratch)
-            : rest_(COLUMNS * level),
-              own_(rest_ + E),
-              s_{scratch, own_ + 3},
-              removal_(take_out(*g, own_, s_)) {}
-
-        // At these powers of omega, not both 0.
-        INLINE Pivot<Entry> fix(int ahead, int behind, const Matrix *out) {
-            const int powers[2] = {ahead, behind};
-            ROLL for (int side = 0; side < 2; side++)
-                if (const int old = std::exchange(powers_[side], powers[side]); old != powers[side])
-                    turn(Side(side), CENTRE[powers[side]] - CENTRE[old]);
-            return put_back(*out);
+        INLINE Node(const State &g, Shape rest, int links, Entry *memory)
+            : child(state(memory, rest)),
+              g_(g),
+              rest_(order(rest)),
+              links_(links),
+              solved_{memory + entries(rest), rest_} {
+            const int n = rest_ + 3 + 3 * links;
+            if constexpr (HAS_PROPAGATOR) std::fill_n(g.propagator[0], n * n, Entry{});
         }
 
-        // With z - 1 of each link given lane by lane, as the node's only call.
-        Pivot<Entry> fix(Complex<Lanes> ahead, Complex<Lanes> behind, const Matrix *out) {
-            turn(AHEAD, ahead), turn(BEHIND, behind);
-            return put_back(*out);
+        INLINE Fixed<Entry> fix(int first, int second) {
+            const int turns[2] = {first, second};
+            ROLL for (int link = links_ - 1; link >= 0; link--)
+                if (std::exchange(turns_[link], turns[link]) != turns[link])
+                    set_factor(link, broadcast(CENTRE[turns[link]]));
+            return eliminate();
+        }
+
+        // With omega^turn given lane by lane.
+        Fixed<Entry> fix(Complex<Lanes> first, Complex<Lanes> second) {
+            ROLL for (int link = links_ - 1; link >= 0; link--)
+                set_factor(link, link ? second : first);
+            return eliminate();
+        }
+
+        // Add the child's propagator W, whose members' flavours * weight add up to `sigma`. With
+        // the pivot P, the columns L beside it and X = P^-1 times the rows, the block inverse is
+        // [[W, -W L P^-1], [-X W, (sigma + X W L) P^-1]].
+        __attribute__((noinline)) void add_child(const Entry &sigma) {
+            const int n = rest_;
+            const Matrix w = child.propagator, a = g_.propagator, left = g_.s.from(0, n);
+            const Matrix columns{solved_[3], 3};  // the last three, before the division by P
+            std::fill_n(columns[0], 3 * (n + 3), Entry{});
+            UNROLL for (int k = 0; k < 3; k++) columns[n + k][k] = sigma;
+            ROLL for (int r = 0; r < n; r++)
+                for (int k = 0; k < n; k += 3)
+                    UNROLL for (int c = k; c < k + 3; c++) a[r][c] = a[r][c] + w[r][c];
+            subtract_product(columns, w, left, n, 3);
+            subtract_product(a.from(n, 0), solved_, w, 3, n);
+            subtract_product(columns.from(n, 0), solved_, columns, 3, 3);
+            ROLL for (int r = 0; r < n + 3; r++) {
+                Entry row[3] = {columns[r][0], columns[r][1], columns[r][2]};
+                pivot_.solve_row(row);
+                UNROLL for (int c = 0; c < 3; c++) a[r][n + c] = a[r][n + c] + row[c];
+            }
+        }
+
+        // After the last child: spread the propagator back over the parts.
+        INLINE void finish() {
+            ROLL for (int link = 0; link < links_; link++)
+                shift_propagator(link, scaled(-1.0, factors_[link]));
         }
 
       private:
-        // Add this change of a link's z to the rows and columns by which the site returns.
-        template <class Factor>
-        INLINE void turn(Side side, Factor change) {
-            const Factor step = scaled(-1.0, side == AHEAD ? change : conj(change));
-            const Matrix s = s_;
-            const int own = own_, hop = rest_ + 3 * side;
-            ROLL for (int c = 0; c < own + 3; c++)
+        // sum -= left right, where the inner index runs over the child's rows.
+        INLINE void subtract_product(Matrix sum, Matrix left, Matrix right, int rows,
+                                     int columns) const {
+            ROLL for (int k = 0; k < rest_; k += 3)
+                subtract_rank3(sum, sum, left.from(0, k), right.from(k, 0), rows, columns);
+        }
+
+        // Make this the factor of a link's part in the combined rows.
+        INLINE void set_factor(int link, Complex<Lanes> factor) {
+            const Complex<Lanes> change = factor - std::exchange(factors_[link], factor);
+            add_part(g_.s, rest_, part(link), change);
+            if constexpr (HAS_PROPAGATOR)
+                if (has_children_) shift_propagator(link, change);
+        }
+
+        // The inverse of that change of basis, which keeps tr(A dS) as it is.
+        INLINE void shift_propagator(int link, Complex<Lanes> change) {
+            add_part(g_.propagator, part(link), rest_, scaled(-1.0, conj(change)));
+        }
+
+        INLINE int part(int link) const { return rest_ + 3 + 3 * link; }
+
+        // Add three rows times `factor` to three others, and likewise columns with the conjugate.
+        __attribute__((noinline)) void add_part(Matrix m, int to, int from,
+                                                Complex<Lanes> factor) const {
+            const int n = part(links_);
+            ROLL for (int c = 0; c < n; c++)
                 UNROLL for (int r = 0; r < 3; r++)
-                    s[own + r][c] = plus_product(s[own + r][c], step, s[hop + r][c]);
-            ROLL for (int r = 0; r < own + 3; r++)
+                    m[to + r][c] = plus_product(m[to + r][c], factor, m[from + r][c]);
+            ROLL for (int r = 0; r < n; r++)
                 UNROLL for (int c = 0; c < 3; c++)
-                    s[r][own + c] = plus_product(s[r][own + c], conj(step), s[r][hop + c]);
+                    m[r][to + c] = plus_product(m[r][to + c], conj(factor), m[r][from + c]);
         }
 
-        INLINE Pivot<Entry> put_back(Matrix out) const {
-            const Matrix solved = s_.from(own_ + 3, 0);
-            const Inverted<N> pivot(s_.from(own_, own_));
-            pivot.solve(solved, s_.from(own_, 0), rest_);
-            subtract_rank3(out, s_, s_.from(0, own_), solved, rest_, rest_);
-            const Entry ratio = removal_.ratio * pivot.det;
-            return {ratio, removal_.below + 1 / norm(ratio)};
+        __attribute__((noinline)) Fixed<Entry> eliminate() {
+            const Matrix s = g_.s;
+            const int n = rest_;
+            pivot_.lu = Block<Entry>::of(ENTRIES { return s[n + r][n + c]; });
+            UNROLL for (int k = 0; k < 3; k++) pivot_.eliminate(k);
+            pivot_.solve(solved_, s.from(n, 0), n);
+            subtract_rank3(child.s, s, s.from(0, n), solved_, n, n);
+            has_children_ = true;
+            return {pivot_.det, pivot_.smallness};
         }
 
-        const int rest_, own_;  // where the site's rows and columns start, and its E among them
-        const Matrix s_;
-        const Removal removal_;
-        int powers_[2] = {0, 0};
+        const State g_;
+        const int rest_, links_;
+        const Matrix solved_;  // X
+        Pivot<Entry> pivot_;
+        Complex<Lanes> factors_[2] = {};
+        int turns_[2] = {-1, -1};
+        bool has_children_ = false;
     };
 
-    // The ratios for all nine options of the last site, indexed by the powers of its two links.
-    // Returns the growth of rounding errors.
-    static INLINE Lanes last_site(const Matrix *g, Block<Entry> &ratios) {
-        Entry memory[ROWS * COLUMNS];
-        const Matrix s{memory, COLUMNS};
-        const Removal removal = take_out(*g, E, s);
-        Block<Entry> pivots[9];
-        ROLL for (int k = 0; k < 9; k++) {
-            const Matrix terms = s.from(k / 3, k % 3);
-            pivot_entries(terms,
-                          [&](int option) -> Entry & { return pivots[option][k / 3][k % 3]; });
+    // The determinants for all turns of the last site's links, at the index first + 3 * second.
+    template <int LINKS>
+    class LastSite {
+      public:
+        static constexpr int OPTIONS = LINKS == 2 ? 9 : 3;
+        Entry ratios[OPTIONS];
+
+        INLINE explicit LastSite(const State &g) : propagator_(g.propagator) {
+            ROLL for (int r = 0; r < 3; r++)
+                ROLL for (int c = 0; c < 3; c++) combine(g.s.from(r, c), r, c);
+            ROLL for (int k = 0; k < OPTIONS; k++) ratios[k] = determinant(pivots_[k]);
         }
-        ratios[0][0] = Entry::one();
-        ROLL for (int option = 1; option < 9; option++)
-            ratios[option / 3][option % 3] = removal.ratio * determinant(pivots[option]);
-        return removal.in_ratio;
-    }
+
+        // Of the sum of the ratios, given the squared size of S and of the terms that went into it.
+        static INLINE Lanes error(Lanes, Lanes size, Lanes noise) { return size * root(noise); }
+
+        // Write the propagator, given the derivative of the sum with respect to each ratio.
+        INLINE void set_propagator(const Entry (&slopes)[OPTIONS]) {
+            ROLL for (int k = 0; k < OPTIONS; k++) {
+                Block<Entry> p = pivots_[k], &adjugate = pivots_[k];
+                UNROLL for (int c = 0; c < 3; c++) adjugate[c][0] = slopes[k] * cofactor(p, 0, c);
+                UNROLL for (int c = 0; c < 3; c++) p[0][c] = slopes[k] * p[0][c];
+                UNROLL for (int r = 1; r < 3; r++)
+                    UNROLL for (int c = 0; c < 3; c++) adjugate[c][r] = cofactor(p, r, c);
+            }
+            ROLL for (int r = 0; r < 3; r++)
+                ROLL for (int c = 0; c < 3; c++) spread(propagator_.from(r, c), r, c);
+        }
+
+      private:
+        // base + omega^k up + omega^-k down, for k = 0, 1, 2.
+        static INLINE std::array<Entry, 3> fourier(Entry base, Entry up, Entry down) {
+            const Entry sum = up + down, even = base - scaled(0.5, sum);
+            const Entry odd = scaled(SIN_120, times_i(up - down));
+            return {base + sum, even + odd, even - odd};
+        }
+
+        // The same without a base.
+        static INLINE std::array<Entry, 3> fourier(Entry up, Entry down) {
+            const Entry sum = up + down, even = scaled(-0.5, sum);
+            const Entry odd = scaled(SIN_120, times_i(up - down));
+            return {sum, even + odd, even - odd};
+        }
+
+        // Entry (r, c) of each option's pivot, from that entry of the parts.
+        INLINE void combine(Matrix s, int r, int c) {
+            if constexpr (LINKS == 1) {
+                const auto entries = fourier(s[0][0] + s[3][3], s[3][0], s[0][3]);
+                UNROLL for (int k = 0; k < 3; k++) pivots_[k][r][c] = entries[k];
+            } else {
+                const auto first = fourier(s[0][0] + s[3][3] + s[6][6], s[3][0], s[0][3]);
+                const auto mixed = fourier(s[3][6], s[6][3]), second = fourier(s[6][0], s[0][6]);
+                UNROLL for (int k = 0; k < 9; k++)
+                    pivots_[k][r][c] = first[k % 3] + second[k / 3] + mixed[(k + 2 * (k / 3)) % 3];
+            }
+        }
+
+        // The transpose of `combine`.
+        INLINE void spread(Matrix a, int r, int c) const {
+            const auto sums = [&](int i, int j, int k) FLAT {
+                return pivots_[i][r][c] + pivots_[j][r][c] + pivots_[k][r][c];
+            };
+            const auto put = [&](int i, int j, const std::array<Entry, 3> &modes) FLAT {
+                a[i][j] = modes[1], a[j][i] = modes[2];
+                return modes[0];
+            };
+            if constexpr (LINKS == 1) {
+                a[0][0] = a[3][3] =
+                    put(0, 3, fourier(pivots_[0][r][c], pivots_[1][r][c], pivots_[2][r][c]));
+            } else {
+                a[0][0] = a[3][3] = a[6][6] =
+                    put(0, 3, fourier(sums(0, 3, 6), sums(1, 4, 7), sums(2, 5, 8)));
+                put(0, 6, fourier(sums(0, 1, 2), sums(3, 4, 5), sums(6, 7, 8)));
+                put(6, 3, fourier(sums(0, 4, 8), sums(1, 5, 6), sums(2, 3, 7)));
+            }
+        }
+
+        const Matrix propagator_;
+        Block<Entry> pivots_[OPTIONS];
+    };
 
   private:
-    // One entry of the pivot for each option 3 r + c but the first: the sum of u_i S_ij conj(u_j)
-    // over i and j in (E, F, K), with u = (1, 1 - omega^r, 1 - conj(omega^c)).
-    template <class Target>
-    static INLINE void pivot_entries(Matrix s, Target target) {
-        UNROLL for (int k = 0; k <= N; k++) {
-            const auto at = [&](int i, int j) { return s[i][j].part[k]; };
-            const auto even = [&](int i, int j) { return scaled(1.5, at(i, j) + at(j, i)); };
-            const auto odd = [&](int i, int j) {
-                return scaled(SIN_120, times_i(at(i, j) - at(j, i)));
-            };
-            const auto put = [&](int r, int c, Complex<Lanes> z) { target(3 * r + c).part[k] = z; };
-            const auto ahead = at(E, E) + scaled(3.0, at(F, F)) + even(F, E), ahead_odd = odd(E, F);
-            const auto behind = scaled(3.0, at(K, K)) + even(K, E), behind_odd = odd(K, E);
-            const Complex<Lanes> a[3] = {at(E, E), ahead + ahead_odd, ahead - ahead_odd};
-            const Complex<Lanes> b[3] = {{}, behind + behind_odd, behind - behind_odd};
-            const auto mixed = even(F, K), mixed_odd = scaled(3.0, odd(K, F));
-            put(1, 0, a[1]), put(2, 0, a[2]), put(0, 1, a[0] + b[1]), put(0, 2, a[0] + b[2]);
-            const auto first = a[1] + mixed, second = a[2] + mixed;
-            put(1, 1, first + b[1] + mixed_odd), put(1, 2, first + b[2] + mixed);
-            put(2, 1, second + b[1] + mixed), put(2, 2, second + b[2] - mixed_odd);
+    using Number = Jet<double, N>;
+
+    static constexpr double ILL_CONDITIONED = 1e4;
+
+    // M, with the rows and columns of the first `sites` sites in the border, split into parts.
+    static void fill_split(const Hops<N> &hops, int sites, Bordered<N> &bordered) {
+        const Problem &problem = hops.problem;
+        const int inner = 3 * (problem.volume / 2 - sites), border = order(problem.shape(sites));
+        // By a site's place: its first line, and those of its temporal hops ahead and behind.
+        std::vector<std::array<int, 3>> lines(problem.volume / 2, {-1});
+        for (int level = 0; level < sites; level++) {
+            const Site &site = problem.sites[level];
+            auto &line = lines[hops.place(site.index) / 2];
+            line.fill(inner + order(site.before));
+            for (int i = 0; i < site.count; i++) line[1 + site.links[i].side] += 3 + 3 * i;
+        }
+        Number mass{{{4 * problem.mass * problem.mass, 0}}};
+        if constexpr (N > 1) mass.part[2] = {8 * problem.mass, 0};
+        bordered.clear(inner, border, border);
+        int next = 0;
+        for (auto &line : lines) {
+            if (line[0] < 0) line.fill(3 * next++);
+            bordered.set_diagonal(line[0], line[0], mass);
+        }
+
+        struct Hop {
+            int line;
+            Block<Number> out, back;  // D[x, y], and the transpose of D[y, x]
+        };
+        std::vector<Hop> around(2 * problem.dimensions);
+        for (int y = 0; y < problem.volume; y++) {
+            if (!problem.parity[y]) continue;
+            for (int nu = 0; nu < problem.dimensions; nu++)
+                for (Side side : {AHEAD, BEHIND}) {
+                    const int x = problem.neighbour(y, nu, side == AHEAD ? BEHIND : AHEAD);
+                    around[2 * nu + side] = {lines[hops.place(x) / 2][nu ? 0 : 1 + side],
+                                             hops.block(x, nu, side, 0), hops.block(x, nu, side, 1)};
+                }
+            for (const Hop &row : around)
+                for (const Hop &column : around)
+                    bordered.add(row.line, column.line, Block<Number>::of(ENTRIES {
+                        const Number *back = column.back[c];
+                        return minus_dot(Number{}, row.out[r], back[0], back[1], back[2]);
+                    }));
+        }
+    }
+
+    // D itself, without a border.
+    static void fill_whole(const Hops<N> &hops, Bordered<N> &bordered) {
+        const Problem &problem = hops.problem;
+        Number mass{{{2 * problem.mass, 0}}};
+        if constexpr (N > 1) mass.part[2] = {2, 0};
+        bordered.clear(3 * problem.volume, 0, 0);
+        for (int x = 0; x < problem.volume; x++) {
+            const int line = 3 * hops.place(x);
+            bordered.set_diagonal(line, line, mass);
+            for (int nu = 0; nu < problem.dimensions && !problem.parity[x]; nu++)
+                for (Side side : {AHEAD, BEHIND}) {
+                    const int other = 3 * hops.place(problem.neighbour(x, nu, side));
+                    const Block<Number> back = hops.block(x, nu, side, 1);
+                    bordered.add(line, other, hops.block(x, nu, side, 0));
+                    bordered.add(other, line, Block<Number>::of(ENTRIES { return back[c][r]; }));
+                }
+        }
+    }
+
+    // Scale each site's rows so that its pivot has |det| = 1 at the root's member. The weights in
+    // the walk are then relative to that member's, and do not overflow.
+    static void normalise(const Problem &problem, int sites, Root<N> &root) {
+        const int n = order(problem.shape(sites));
+        std::vector<int> combined;  // for each line of S
+        for (int level = 0; level < sites; level++)
+            for (int k = 0; k < 3 + 3 * problem.sites[level].count; k++)
+                combined.push_back(3 * level + k % 3);
+        std::vector<Jet<double, 0>> memory(9 * sites * sites);
+        const View<Jet<double, 0>> t{memory.data(), 3 * sites};
+        for (int r = 0; r < n; r++)
+            for (int c = 0; c < n; c++)
+                t[combined[r]][combined[c]] =
+                    t[combined[r]][combined[c]] + root.entries[r * n + c].value();
+
+        for (int level = sites - 1; level >= 0; level--) {
+            double modulus = 1;
+            for (int k = 3 * level + 2; k >= 3 * level; k--) {
+                modulus *= std::sqrt(norm(t[k][k]));
+                const auto inverse = reciprocal(t[k][k]);
+                for (int r = 0; r < k; r++) {
+                    const auto factor = t[r][k] * inverse;
+                    for (int c = 0; c < k; c++) t[r][c] = minus_product(t[r][c], factor, t[k][c]);
+                }
+            }
+            if (!(modulus > 1e-100 && modulus < 1e100)) return;  // the walk will ask for repairs
+            const double scale = 1 / std::cbrt(modulus);
+            const Site &site = problem.sites[level];
+            for (int k = n * order(site.before); k < n * order(site.with_it()); k++)
+                root.entries[k] = scaled(scale, root.entries[k]);
+            root.noise[level] *= scale * scale;
+            root.det.multiply({{{1 / power(scale, 3), 0}}});
         }
     }
 };

@@ -1,96 +1,129 @@
 // Massless quarks. det D is the product of two halves, D_eo and the transpose of D_oe, in each of
-// which a site's temporal links change only its own three rows, by a F + b K. F and K are its hops
-// ahead and behind; a = z_ahead - 1 and b = conj(z_behind) - 1 in half 0, the conjugates in half 1.
+// which a site's free links change only its own three rows, by a F + b K. F and K are the hops
+// along these links. In half 0, a and b are omega^turn - 1, and in half 1 the conjugates.
 //
-// In each half G has six rows a site, F and K, and three columns.
+// In each half G has three rows per free link and three columns per site. With N = 1 its entries
+// carry d/dmu; d/dm vanishes.
 #pragma once
 
 #include "bordered.hpp"
+#include "pivot.hpp"
 
 namespace tree {
 
 template <int N>
 struct Massless {
-    static constexpr int DERIVATIVES = N, HALVES = 2, ROWS = 6, COLUMNS = 3;
+    static constexpr int DERIVATIVES = N, CARRIED = N, HALVES = 2;
+    static constexpr bool HAS_PROPAGATOR = false;
     using Entry = Jet<Lanes, N>;
     using Matrix = View<Entry>;
 
-    // G for the first `sites` sites at `member`. Returns the largest squared modulus in it.
-    static double start(const Problem &problem, const Member &member, int sites,
-                        Bordered<N> &bordered, Determinant<N> &det, const Matrix *g) {
+    struct State {
+        Matrix halves[HALVES];
+    };
+
+    static constexpr size_t entries(Shape shape) { return HALVES * 9 * shape.links * shape.sites; }
+
+    static INLINE State state(Entry *memory, Shape shape) {
+        return {{{memory, 3 * shape.sites}, {memory + entries(shape) / 2, 3 * shape.sites}}};
+    }
+
+    // G for the first `sites` sites at `member`. Returns the largest squared modulus in it, which
+    // is large if that member is nearly singular.
+    static double factorise(const Problem &problem, const Member &member, int sites,
+                            Bordered<N> &bordered, Root<N> &root) {
         const Hops<N> hops{problem, member};
         const auto place = [&](int site) { return 3 * (hops.place(site) / 2); };
         const auto minus_one = scaled(-1.0, Jet<double, N>::one());
         const int order = 3 * problem.volume / 2;
         double largest = 0;
         for (int half = 0; half < HALVES; half++) {
-            bordered.clear(order, ROWS * sites, COLUMNS * sites);
+            bordered.clear(order, 3 * problem.shape(sites).links, 3 * sites);
             const auto add_hop = [&](int row, int x, int nu, Side side) {
-                bordered.add(row, place(hops.neighbour(x, nu, side)),
+                bordered.add(row, place(problem.neighbour(x, nu, side)),
                              hops.block(x, nu, side, half));
             };
             for (int x = 0; x < problem.volume; x++)
                 for (int nu = 0; nu < problem.dimensions && !problem.parity[x]; nu++)
                     for (Side side : {AHEAD, BEHIND}) add_hop(place(x), x, nu, side);
             for (int level = 0; level < sites; level++) {
-                const int x = problem.sites[level].index;
-                for (Side side : {AHEAD, BEHIND})
-                    add_hop(order + ROWS * level + 3 * side, x, 0, side);
-                bordered.set_diagonal(place(x), order + COLUMNS * level, minus_one);
+                const Site &site = problem.sites[level];
+                for (int i = 0; i < site.count; i++)
+                    add_hop(order + 3 * (site.before.links + i), site.index, 0, site.links[i].side);
+                bordered.set_diagonal(place(site.index), order + 3 * level, minus_one);
             }
-            largest = std::max(largest, bordered.eliminate(det, g[half]));
+            largest = std::max(largest, bordered.eliminate(root));
         }
-        if (order % 2) det.multiply(minus_one);  // from swapping the off-diagonal halves
+        if (order % 2) root.det.multiply(minus_one);  // from swapping the off-diagonal halves
+        root.noise.assign(sites, 1);
         return largest;
     }
 
-    // The squared size of G where it meets site `level`.
-    static INLINE Lanes squared_size(const Matrix *g, int level) {
+    // Copy the root into every lane.
+    static State start(const Root<N> &root, Entry *memory, Shape shape) {
+        for (size_t k = 0; k < root.entries.size(); k++) memory[k] = broadcast(root.entries[k]);
+        return state(memory, shape);
+    }
+
+    // The sum of the weights with its derivatives, after the walk from `start`.
+    static Entry finish(const Root<N> &, const State &, const Entry &sigma) { return sigma; }
+
+    // The squared size of G on the diagonal block of a site with this many links.
+    static INLINE Lanes own_size(const State &g, Shape before, int links) {
         Lanes size{};
-        for (int half = 0; half < HALVES; half++)
-            for (Side side : {AHEAD, BEHIND})
-                size += squared_norm(g[half].from(ROWS * level + 3 * side, COLUMNS * level));
+        for (int i = 0; i < links; i++)
+            UNROLL for (const Matrix &half : g.halves)
+                size += squared_size(half.from(3 * (before.links + i), 3 * before.sites));
         return size;
     }
 
-    // G with site `level` last. Fixing that site's links writes G of the sites before it to `out`.
+    // G with its last site to be fixed. Each `fix` makes `child` the G of the sites before it.
     class Node {
       public:
-        static constexpr size_t scratch_size(int level) {
-            return HALVES * 3 * COLUMNS * (level + 1);
+        State child;
+
+        static constexpr size_t memory_size(Shape rest) {
+            return entries(rest) + HALVES * 9 * (rest.sites + 1);
         }
 
-        INLINE Node(const Matrix *g, int level, Entry *scratch)
-            : g_(g), level_(level), rest_(COLUMNS * level), scratch_{scratch, rest_ + COLUMNS} {}
+        INLINE Node(const State &g, Shape rest, int links, Entry *memory)
+            : g_(g),
+              fixed_(state(memory, rest)),
+              rest_(rest),
+              links_(links),
+              scratch_{memory + entries(rest), 3 * rest.sites + 3} {}
 
-        // At these powers of omega, not both 0. The pivot 1 + a F + b K is taken as a times
-        // 1/a + F + (b/a) K, or as b times 1/b + K, which spares most of the work of forming it.
-        INLINE Pivot<Entry> fix(int ahead, int behind, const Matrix *out) const {
-            const Scalar b = conj(CENTRE_STEP[behind]), lead = ahead ? CENTRE_STEP[ahead] : b;
-            const Scalar shift = scaled(1.0 / 3, conj(lead));
-            const auto rows = [&](int half, Scalar mix) FLAT {
-                const Matrix f = hops(half, AHEAD), k = hops(half, BEHIND);
-                if (!ahead || !behind) return ahead ? f : k;
-                return form(half, ENTRIES { return plus_product(f[r][c], mix, k[r][c]); });
-            };
+        // At these turns. The pivot 1 + a F + b K is taken as a times 1/a + F + (b/a) K, or as b
+        // times 1/b + K, which spares most of the work of forming it.
+        INLINE Fixed<Entry> fix(int first, int second) {
+            if (!first && !second) return child = g_, Fixed<Entry>{Entry::one(), {}};
+            const Scalar shift = scaled(1.0 / 3, conj(CENTRE_STEP[first ? first : second]));
+            Matrix rows[HALVES] = {hops(0, !first), hops(1, !first)};
+            if (first && second) {
+                Scalar mix = shift * CENTRE_STEP[second];
+                ROLL for (int half = 0; half < HALVES; half++, mix = conj(mix)) {
+                    const Matrix f = hops(half, 0), k = hops(half, 1);
+                    rows[half] = form(half, ENTRIES { return plus_product(f[r][c], mix, k[r][c]); });
+                }
+            }
             const double lead_cubed_twice = 27;
-            return eliminate({rows(0, shift * b), rows(1, conj(shift * b))}, shift,
-                             lead_cubed_twice, out);
+            return eliminate(rows, shift, lead_cubed_twice);
         }
 
-        // With z - 1 of each link given lane by lane.
-        Pivot<Entry> fix(Complex<Lanes> ahead, Complex<Lanes> behind, const Matrix *out) const {
-            const auto rows = [&](int half, Complex<Lanes> a, Complex<Lanes> b) {
-                const Matrix f = hops(half, AHEAD), k = hops(half, BEHIND);
-                return form(half, ENTRIES { return plus_product(a * f[r][c], b, k[r][c]); });
-            };
-            return eliminate({rows(0, ahead, conj(behind)), rows(1, conj(ahead), behind)}, {1, 0},
-                             1, out);
+        // With omega^turn given lane by lane.
+        Fixed<Entry> fix(Complex<Lanes> first, Complex<Lanes> second) {
+            Complex<Lanes> a = {first.re - 1, first.im}, b = {second.re - 1, second.im};
+            Matrix rows[HALVES];
+            ROLL for (int half = 0; half < HALVES; half++, a = conj(a), b = conj(b)) {
+                const Matrix f = hops(half, 0), k = hops(half, links_ - 1);
+                rows[half] = form(half, ENTRIES { return plus_product(a * f[r][c], b, k[r][c]); });
+            }
+            return eliminate(rows, {1, 0}, 1);
         }
 
       private:
-        INLINE Matrix hops(int half, Side side) const {
-            return g_[half].from(ROWS * level_ + 3 * side, 0);
+        INLINE Matrix hops(int half, int link) const {
+            return g_.halves[half].from(3 * (rest_.links + link), 0);
         }
 
         INLINE Matrix scratch(int half) const { return scratch_.from(3 * half, 0); }
@@ -98,48 +131,61 @@ struct Massless {
         template <class Formula>
         INLINE Matrix form(int half, Formula formula) const {
             const Matrix rows = scratch(half);
-            ROLL for (int c = 0; c < rest_ + COLUMNS; c++)
+            ROLL for (int c = 3 * rest_.sites + 2; c >= 0; c--)
                 UNROLL for (int r = 0; r < 3; r++) rows[r][c] = formula(r, c);
             return rows;
         }
 
         // Each half's pivot is `shift` plus the site's own columns of its `rows`. The halves go
-        // through the stages together, so that neither waits for its own division.
-        INLINE Pivot<Entry> eliminate(const Matrix (&rows)[HALVES], Scalar shift, double scale,
-                                      const Matrix *out) const {
-            Inverted<N> pivots[HALVES];
-            ROLL for (int half = 0; half < HALVES; half++, shift = conj(shift))
-                pivots[half].invert(Block<Entry>::of(
-                    ENTRIES {
-                    const Entry &entry = rows[half][r][rest_ + c];
+        // through the stages together, so that neither waits for its own divisions.
+        INLINE Fixed<Entry> eliminate(const Matrix (&rows)[HALVES], Scalar shift, double scale) {
+            const int columns = 3 * rest_.sites;
+            Pivot<Entry> pivots[HALVES];
+            UNROLL for (int half = 0; half < HALVES; half++, shift = conj(shift))
+                pivots[half].lu = Block<Entry>::of(ENTRIES {
+                    const Entry &entry = rows[half][r][columns + c];
                     return r == c ? entry + broadcast(shift) : entry;
-                }));
+                });
+            UNROLL for (int k = 0; k < 3; k++)
+                UNROLL for (Pivot<Entry> &pivot : pivots) pivot.eliminate(k);
             ROLL for (int half = 0; half < HALVES; half++)
-                pivots[half].solve(scratch(half), rows[half], rest_);
-            ROLL for (int half = 0; half < HALVES; half++)
-                subtract_rank3(out[half], g_[half], g_[half].from(0, rest_), scratch(half),
-                               ROWS * level_, rest_);
+                pivots[half].solve(scratch(half), rows[half], columns);
+            ROLL for (int half = 0; half < HALVES; half++) {
+                const Matrix g = g_.halves[half];
+                subtract_rank3(fixed_.halves[half], g, g.from(0, columns), scratch(half),
+                               3 * rest_.links, columns);
+            }
+            child = fixed_;
             return {scaled(scale, pivots[0].det * pivots[1].det),
-                    (pivots[0].smallness + pivots[1].smallness) * (1 / scale)};
+                    pivots[0].smallness + pivots[1].smallness};
         }
 
-        const Matrix *g_;
-        const int level_, rest_;
+        const State g_, fixed_;
+        const Shape rest_;
+        const int links_;
         const Matrix scratch_;
     };
 
-    // The ratios for all nine options of the last site, indexed by the powers of its two links.
-    // Returns the growth of rounding errors.
-    static INLINE Lanes last_site(const Matrix *g, Block<Entry> &ratios) {
-        Block<Entry> dets[HALVES];
-        ROLL for (int half = 0; half < HALVES; half++) dets[half] = determinants(g[half]);
-        const Block<Entry> &first = dets[0], &second = dets[1];
-        ratios = Block<Entry>::of(
-            ENTRIES {
-            return r || c ? first[r][(3 - c) % 3] * second[(3 - r) % 3][c] : Entry::one();
-        });
-        return Lanes{};
-    }
+    // The ratios for all turns of the last site's links, at the index first + 3 * second.
+    template <int LINKS>
+    struct LastSite {
+        static constexpr int OPTIONS = LINKS == 2 ? 9 : 3;
+        Entry ratios[OPTIONS];
+
+        INLINE explicit LastSite(const State &g) {
+            Entry dets[HALVES][OPTIONS];
+            ROLL for (int half = 0; half < HALVES; half++) determinants(g.halves[half], dets[half]);
+            ratios[0] = Entry::one();
+            UNROLL for (int k = 1; k < OPTIONS; k++)
+                ratios[k] = dets[0][k] * dets[1][(3 - k % 3) % 3 + 3 * ((3 - k / 3) % 3)];
+        }
+
+        // Of the sum of the ratios, given the sum of their moduli, the squared size of G, and that
+        // of the terms which went into G. A large G cancels in products of three entries.
+        static INLINE Lanes error(Lanes moduli, Lanes size, Lanes noise) {
+            return moduli * (size + root(noise));
+        }
+    };
 
   private:
     // det(1 + x M) = 1 + x e1 + x^2 e2 + x^3 e3.
@@ -161,14 +207,24 @@ struct Massless {
         INLINE Entry odd() const { return e1 - scaled(3.0, e2) + scaled(6.0, e3); }
     };
 
-    // det(1 + a F + b K) at a = omega^r - 1 and b = omega^c - 1. It is a cubic in a and b, whose
-    // terms the invariants of F, K and F + K and the determinant of F - K fix.
+    static INLINE void set_pair(Entry &plus, Entry &minus, const Entry &even, const Entry &odd) {
+        plus = even + scaled(SIN_120, times_i(odd));
+        minus = even - scaled(SIN_120, times_i(odd));
+    }
+
+    // det(1 + a F) for the turns 1 and 2.
+    static INLINE void determinants(Matrix g, Entry (&dets)[3]) {
+        const Invariants f(g);
+        set_pair(dets[1], dets[2], f.even(), f.odd());
+    }
+
+    // det(1 + a F + b K) for all turns but (0, 0). It is a cubic in a and b, whose terms the
+    // invariants of F, K and F + K and the determinant of F - K fix.
     // One copy serves both halves, which keeps the innermost loop among the decoded instructions.
-    __attribute__((noinline)) static Block<Entry> determinants(Matrix g) {
+    __attribute__((noinline)) static void determinants(Matrix g, Entry (&__restrict dets)[9]) {
         const Matrix ahead = g, behind = g.from(3, 0);
         const Invariants f(ahead), k(behind);
-        const Invariants sum(
-            Block<Entry>::of(ENTRIES { return ahead[r][c] + behind[r][c]; }));
+        const Invariants sum(Block<Entry>::of(ENTRIES { return ahead[r][c] + behind[r][c]; }));
         Entry row[3], minors[3];  // of F - K: the cofactors are quadratic, so no more products
         UNROLL for (int c = 0; c < 3; c++) {
             row[c] = ahead[0][c] - behind[0][c];
@@ -176,19 +232,12 @@ struct Massless {
         }
         const Entry difference = dot(row, minors[0], minors[1], minors[2]);
 
-        Block<Entry> dets;
-        const auto set = [](Entry &plus, Entry &minus, const Entry &even, const Entry &odd) {
-            plus = even + scaled(SIN_120, times_i(odd));
-            minus = even - scaled(SIN_120, times_i(odd));
-        };
-        dets[0][0] = Entry::one();
-        set(dets[1][0], dets[2][0], f.even(), f.odd());
-        set(dets[0][1], dets[0][2], k.even(), k.odd());
-        set(dets[1][1], dets[2][2], sum.even(), sum.odd());
-        set(dets[1][2], dets[2][1],
-            sum.even() + scaled(1.5, sum.e2 - f.e2 - k.e2) - scaled(4.5, sum.e3 - f.e3 - k.e3),
-            f.odd() - k.odd() + scaled(3.0, f.e3 - k.e3 - difference));
-        return dets;
+        set_pair(dets[1], dets[2], f.even(), f.odd());
+        set_pair(dets[3], dets[6], k.even(), k.odd());
+        set_pair(dets[4], dets[8], sum.even(), sum.odd());
+        set_pair(dets[7], dets[5],
+                 sum.even() + scaled(1.5, sum.e2 - f.e2 - k.e2) - scaled(4.5, sum.e3 - f.e3 - k.e3),
+                 f.odd() - k.odd() + scaled(3.0, f.e3 - k.e3 - difference));
     }
 };
 

@@ -14,21 +14,40 @@ enum Side { AHEAD, BEHIND };
 // For each site, the power of omega that multiplies the temporal link that starts there.
 using Member = std::vector<int>;
 
-// An even site with a free temporal link on one side or on both.
+// A temporal link that rotates. Its turn is the power of omega by which the hop from its even site
+// changes: the link's own power if it is ahead of the site, and the opposite if it is behind.
+struct FreeLink {
+    int start = 0;  // the site from which it starts
+    Side side = AHEAD;
+    int choices = 1;  // how many rotations are allowed
+    int step = 1;     // the turn of the second choice
+
+    int turn(int choice) const { return choice * step % 3; }
+    bool allows(int turn) const { return choices == 3 || turn == 0 || turn == step; }
+    // From a turn to a power, or back.
+    int oriented(int k) const { return side == AHEAD ? k : (3 - k) % 3; }
+};
+
+// How many sites are left to fix, and how many free links they have.
+struct Shape {
+    int sites, links;
+};
+
+// An even site with one or two free links. Of two, the first is ahead and the second behind.
 struct Site {
     int index;
-    int link[2];     // on each side, the site from which the link starts
-    int choices[2];  // on each side, the number of allowed rotations: 1 for a fixed link
-    int step[2];     // on each side, the power of omega of the second choice
+    Shape before;  // the sites that the walk fixes after this one
+    int count;
+    FreeLink links[2];
 
-    int options() const { return choices[AHEAD] * choices[BEHIND]; }
-    int power(Side side, int choice) const { return choice * step[side] % 3; }
+    int options() const { return links[0].choices * links[1].choices; }
+    Shape with_it() const { return {before.sites + 1, before.links + count}; }
 
-    // The same site, with powers that count from those of `member`.
+    // The same site, with turns that count from those of `member`.
     Site relative_to(const Member &member) const {
         Site site = *this;
-        for (Side side : {AHEAD, BEHIND})
-            if (choices[side] == 2 && member[link[side]]) site.step[side] = 3 - step[side];
+        for (FreeLink &link : site.links)
+            if (link.choices == 2 && member[link.start]) link.step = 3 - link.step;
         return site;
     }
 };
@@ -47,13 +66,26 @@ struct Problem {
 
     int spatial_volume() const { return volume / nt; }
 
+    int neighbour(int x, int nu, Side side) const {
+        return (side == AHEAD ? forward : backward)[x * dimensions + nu];
+    }
+
     // `ahead` and `behind` have bit k set if that link may be multiplied by omega^k.
     void add_site(int index, int ahead, int behind) {
-        sites.push_back({index,
-                         {index, backward[index * dimensions]},
-                         {__builtin_popcount(ahead), __builtin_popcount(behind)},
-                         {ahead & 2 ? 1 : 2, behind & 2 ? 1 : 2}});
+        Site site{index, shape(sites.size()), 0, {}};
+        for (Side side : {AHEAD, BEHIND})
+            if (const int powers = side == AHEAD ? ahead : behind; powers > 1) {
+                FreeLink &link = site.links[site.count++];
+                link.start = side == AHEAD ? index : neighbour(index, 0, BEHIND);
+                link.side = side;
+                link.choices = __builtin_popcount(powers);
+                link.step = link.oriented(powers & 2 ? 1 : 2);
+            }
+        if (site.count) sites.push_back(site);
     }
+
+    // Of the first `count` sites.
+    Shape shape(int count) const { return count ? sites[count - 1].with_it() : Shape{0, 0}; }
 
     // The number of ways to fix the links of the sites in [first, stop).
     int64_t options(int first, int stop) const {
@@ -65,10 +97,10 @@ struct Problem {
     // Set the links of the sites in [first, stop) to the way numbered `option`.
     void choose(Member &member, int first, int stop, uint64_t option) const {
         for (int level = first; level < stop; level++)
-            for (Side side : {AHEAD, BEHIND}) {
-                const Site &site = sites[level];
-                member[site.link[side]] = site.power(side, option % site.choices[side]);
-                option /= site.choices[side];
+            for (int i = 0; i < sites[level].count; i++) {
+                const FreeLink &link = sites[level].links[i];
+                member[link.start] = link.oriented(link.turn(option % link.choices));
+                option /= link.choices;
             }
     }
 };

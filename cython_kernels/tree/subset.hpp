@@ -32,11 +32,12 @@ class Subset {
     // Start on the sites and the field that `problem` now holds.
     void load(bool observables) {
         observables_ = observables;
+        traces_.temporal.clear();
         if (observables || problem.beta || problem.common_beta) traces_.measure(problem);
         common_action_ = problem.common_beta ? problem.common_beta * traces_.action(problem) : 0;
         visit([&](auto &planted) {
-            planted.tree.emplace(planted.shared, problem.sites.size());
-            planted.tree->plant(Member(problem.volume, 0));
+            planted.shared.walk.reserve();
+            planted.tree.plant(Member(problem.volume, 0), problem.sites.size());
         });
     }
 
@@ -45,7 +46,7 @@ class Subset {
         const int64_t subtrees = subtree_count(problem), size = item_size(subtrees);
         const int64_t first = item * size, stop = std::min(first + size, subtrees);
         clear_row(row);
-        visit([&](auto &planted) { planted.tree->sum(first, stop, row); });
+        visit([&](auto &planted) { planted.tree.sum(first, stop, row); });
         row[ROW_LOG_SCALE] -= common_action_;
         row[ROW_ROUNDING] += DBL_EPSILON * std::fabs(problem.common_beta) *
                              problem.plaquette_count * row[ROW_ABS_MEAN];
@@ -57,7 +58,7 @@ class Subset {
     template <class Quarks>
     struct Planted {
         typename Tree<Quarks>::Shared shared;
-        std::optional<Tree<Quarks>> tree;
+        Tree<Quarks> tree{shared};
 
         Planted(const Problem &problem, const Traces &traces) : shared{problem, traces} {}
     };

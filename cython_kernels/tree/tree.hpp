@@ -24,8 +24,7 @@ inline int walked_sites(const Problem &problem, int sites) {
 template <class Quarks>
 class Tree {
     static constexpr int N = Quarks::DERIVATIVES;
-    using Entry = typename Quarks::Entry;
-    using Matrices = typename Walk<Quarks>::Matrices;
+    using Result = typename Walk<Quarks>::Result;
 
   public:
     // What the trees of one subset use in turn.
@@ -36,36 +35,33 @@ class Tree {
         Bordered<N> bordered{};
     };
 
-    // The tree over the options of the first `sites` sites.
-    Tree(Shared &shared, int sites)
-        : shared_(shared),
-          problem_(shared.problem),
-          sites_(sites),
-          depth_(walked_sites(problem_, sites)),
-          memory_(Walk<Quarks>::entries(sites)) {
-        shared.walk.reserve(sites);
-        // Errors in separate subtrees are independent, so each of many may be larger.
-        const double siblings = problem_.options(depth_, problem_.sites.size());
-        tolerance_ = TOLERANCE * std::min(std::sqrt(siblings), 30.0);
-    }
+    explicit Tree(Shared &shared) : shared_(shared), problem_(shared.problem) {}
 
     int64_t subtrees() const { return problem_.options(depth_, sites_); }
 
-    // Factorise at a well-conditioned member that agrees with `member` on the other sites' links.
-    void plant(const Member &member) {
-        root_ = member;
+    // Start on the options of the first `sites` sites, with the other links as in `member`. The
+    // root is a well-conditioned one of these members.
+    void plant(const Member &member, int sites) {
+        sites_ = sites, depth_ = walked_sites(problem_, sites);
+        // Errors in separate subtrees are independent, so each of many may be larger.
+        const double siblings = problem_.options(depth_, problem_.sites.size());
+        tolerance_ = TOLERANCE * std::min(std::sqrt(siblings), 30.0);
+
+        member_ = member;
         uint64_t best = 1, last = 0;
         double smallest = INFINITY, good_enough = WELL_CONDITIONED;
         do {
             if (const double size = factorise(++last); size < smallest)
                 smallest = size, best = last;
             good_enough *= 4;
-        } while (smallest > good_enough && last < ATTEMPTS);
+        } while (smallest > good_enough && last < ATTEMPTS && sites);
         if (best != last) factorise(best);
-        walked_.clear();
+
+        batch_.walked.clear();
         for (int level = 0; level < depth_; level++)
-            walked_.push_back(problem_.sites[level].relative_to(root_));
-        if (has_loops()) loops_.prepare(problem_, shared_.traces, root_, depth_);
+            batch_.walked.push_back(problem_.sites[level].relative_to(member_));
+        batch_.descent.resize(sites - depth_);
+        batch_.loops.prepare(problem_, shared_.traces, member_, batch_.walked);
     }
 
     // Add to `row` the sums, not yet means, over the subtrees in [first, stop).
@@ -78,7 +74,7 @@ class Tree {
     // On a subtree's estimated error over its sum of |w|.
     static constexpr double TOLERANCE = 3e-11;
     // On the largest squared modulus in G. Each attempt at a root relaxes it.
-    static constexpr double WELL_CONDITIONED = 16;
+    static constexpr double WELL_CONDITIONED = 100;
     static constexpr uint64_t ATTEMPTS = 6;
     static constexpr double SMALLEST_SUM = 1e-100;
 
@@ -86,74 +82,60 @@ class Tree {
 
     double factorise(uint64_t attempt) {
         // A scattered member, and the same one on every rank.
-        problem_.choose(root_, 0, sites_, attempt * 0x9e3779b97f4a7c15);
-        det_ = {};
-        const Matrices g = Walk<Quarks>::matrices(memory_.data(), sites_);
-        return Quarks::start(problem_, root_, sites_, shared_.bordered, det_, g.data());
+        problem_.choose(member_, 0, sites_, attempt * 0x9e3779b97f4a7c15);
+        root_.clear();
+        return Quarks::factorise(problem_, member_, sites_, shared_.bordered, root_);
     }
 
     void sum_batch(int64_t first, int count, double *row) {
-        for (int lane = 0; lane < LANES; lane++) {
-            members_[lane] = root_;
-            problem_.choose(members_[lane], depth_, sites_, first + std::min(lane, count - 1));
-            if (has_loops()) loops_.set_lane(lane, members_[lane]);
+        for (int lane = 0; lane < LANES; lane++) set_lane(lane, first + std::min(lane, count - 1));
+        Result result = shared_.walk.sum(root_, batch_);
+        auto &sums = result.sums;
+        sums.error *= DBL_EPSILON * problem_.flavours;
+        if constexpr (N > 0) {
+            sums.add_plaquettes(sums.sigma.value(), batch_.loops.plaquettes);
+            sums.add_polyakov(sums.sigma.value(), batch_.loops.polyakov);
         }
-        Matrices g = Walk<Quarks>::matrices(memory_.data(), sites_);
-        const Pivot<Entry> top = descend(g);
-        auto below = shared_.walk.sum(g, walked_, loops_);
-        below.error =
-            (below.error + top.amplification * below.abs) * (DBL_EPSILON * problem_.flavours);
-        if constexpr (N > 0)
-            below.add_loops(below.sigma.value(), loops_.plaquettes, loops_.polyakov);
-
-        const Lanes modulus = root(norm(top.ratio.value()));
-        Tally<N> sums{};
-        sums.add(below, power(scaled(1 / modulus, top.ratio), problem_.flavours),
-                 constant<Lanes>(1));
         for (int lane = 0; lane < count; lane++)
-            if (sites_ == 0 || is_trusted(sums, modulus[lane], lane))
-                add_lane(sums, modulus[lane], lane, row);
+            if (sites_ == 0 || is_trusted(result, lane))
+                add_lane(result, lane, row);
             else
                 repair(members_[lane], row);
     }
 
-    // From the root to each lane's own subtree.
-    Pivot<Entry> descend(Matrices &g) {
-        Pivot<Entry> path{broadcast(det_.mantissa), Lanes{}};
-        for (int level = sites_ - 1; level >= depth_; level--) {
-            Complex<Lanes> steps[2];
-            for (Side side : {AHEAD, BEHIND}) {
-                const int link = problem_.sites[level].link[side];
-                for (int lane = 0; lane < LANES; lane++)
-                    set(steps[side], lane,
-                        CENTRE_STEP[(members_[lane][link] - root_[link] + 3) % 3]);
+    void set_lane(int lane, int64_t subtree) {
+        Member &member = members_[lane] = member_;
+        problem_.choose(member, depth_, sites_, subtree);
+        for (int level = depth_; level < sites_; level++)
+            for (int i = 0; i < 2; i++) {
+                const FreeLink &link = problem_.sites[level].links[i];
+                const int power = link.choices > 1 ? member[link.start] - member_[link.start] : 0;
+                set(batch_.descent[level - depth_][i], lane, CENTRE[link.oriented((power + 3) % 3)]);
             }
-            path.amplification += Walk<Quarks>::amplification(g, level);
-            const Pivot<Entry> pivot = shared_.walk.fix(g, level, steps[AHEAD], steps[BEHIND]);
-            path = {path.ratio * pivot.ratio, path.amplification + pivot.amplification};
-        }
-        if (depth_ == 1) path.amplification += Walk<Quarks>::amplification(g, 0);
-        return path;
+        if (has_loops()) batch_.loops.set_lane(lane, member);
     }
 
     // Written so that NaN anywhere fails it.
-    bool is_trusted(const Tally<N> &sums, double modulus, int lane) const {
-        double everything = modulus + sums.abs[lane];
+    bool is_trusted(const Result &result, int lane) const {
+        const auto &sums = result.sums;
+        double everything = std::log(result.modulus[lane]) + sums.abs[lane];
         for (const Complex<Lanes> &part : sums.sigma.part)
             everything += part.re[lane] + part.im[lane];
         return std::isfinite(everything) && sums.abs[lane] > SMALLEST_SUM &&
                sums.error[lane] <= tolerance_ * sums.abs[lane];
     }
 
-    void add_lane(const Tally<N> &sums, double modulus, int lane, double *total) const {
+    void add_lane(const Result &result, int lane, double *total) const {
+        const auto &sums = result.sums;
         double row[ROW_WIDTH] = {};
         const auto put = [&](int column, const Complex<Lanes> &sum, double count) {
             row[column] = sum.re[lane] / count, row[column + 1] = sum.im[lane] / count;
         };
-        row[ROW_LOG_SCALE] = problem_.flavours * (det_.exponent * M_LN2 + std::log(modulus)) +
-                             (problem_.beta ? loops_.log_boltzmann[lane] : 0);
+        row[ROW_LOG_SCALE] =
+            problem_.flavours * (root_.det.exponent * M_LN2 + std::log(result.modulus[lane])) +
+            (problem_.beta ? batch_.loops.log_boltzmann[lane] : 0);
         row[ROW_ABS_MEAN] = sums.abs[lane];
-        const double common = problem_.flavours * det_.amplification +
+        const double common = problem_.flavours * root_.det.amplification +
                               std::fabs(row[ROW_LOG_SCALE]) +
                               std::fabs(problem_.beta) * problem_.plaquette_count;
         row[ROW_ROUNDING] = sums.error[lane] + DBL_EPSILON * common * sums.abs[lane];
@@ -170,21 +152,19 @@ class Tree {
 
     // Each repair has fewer sites than its parent, and one with none is a single pivoted LU.
     void repair(const Member &member, double *row) {
-        Tree fresh(shared_, depth_);
-        fresh.plant(member);
+        Tree fresh(shared_);
+        fresh.plant(member, depth_);
         fresh.sum(0, fresh.subtrees(), row);
         row[ROW_REPAIRS] += 1;
     }
 
     Shared &shared_;
     const Problem &problem_;
-    const int sites_, depth_;
-    double tolerance_;
-    std::vector<Entry> memory_;  // G at the root
-    Determinant<N> det_;
-    Member root_, members_[LANES];
-    std::vector<Site> walked_;  // the first `depth_` sites, relative to the root
-    Loops loops_;
+    int sites_ = 0, depth_ = 0;
+    double tolerance_ = 0;
+    Root<N> root_;
+    Member member_, members_[LANES];  // at the root, and at the top of each lane's subtree
+    Batch batch_;
 };
 
 }  // namespace tree

@@ -2,17 +2,16 @@
 #pragma once
 
 #include <array>
-#include <utility>
 
+#include "bordered.hpp"
 #include "loops.hpp"
+#include "pivot.hpp"
 
 namespace tree {
 
 // Sums over the members below a node, of their weights relative to the node's.
-template <int N>
+template <int N, bool OBSERVABLES>
 struct Tally {
-    static constexpr bool OBSERVABLES = N > 0;
-
     Jet<Lanes, N> sigma;
     Lanes abs;
     Lanes error;  // of sigma, in units of the machine epsilon
@@ -38,155 +37,236 @@ struct Tally {
     }
 
     // Members of total weight `weight` have this much more in their loops.
-    INLINE void add_loops(Complex<Lanes> weight, Lanes more_plaquettes,
-                          Complex<Lanes> more_polyakov) {
-        plaquettes = plaquettes + scaled(more_plaquettes, weight);
-        polyakov = plus_product(polyakov, more_polyakov, weight);
-        anti_polyakov = plus_product(anti_polyakov, conj(more_polyakov), weight);
+    INLINE void add_plaquettes(Complex<Lanes> weight, Lanes more) {
+        plaquettes = plaquettes + scaled(more, weight);
     }
+    INLINE void add_polyakov(Complex<Lanes> weight, Complex<Lanes> more) {
+        polyakov = plus_product(polyakov, more, weight);
+        anti_polyakov = plus_product(anti_polyakov, conj(more), weight);
+    }
+};
+
+// Each lane first descends from the root by turns of its own, and then walks all options of the
+// sites that remain.
+struct Batch {
+    std::vector<Site> walked;  // the first sites, with turns that count from the root's
+    std::vector<std::array<Complex<Lanes>, 2>> descent;  // omega^turn on each later site's links
+    Loops loops;
 };
 
 template <class Quarks>
 class Walk {
+    static constexpr int N = Quarks::DERIVATIVES;
+    static constexpr bool OBSERVABLES = N > 0;
+
   public:
-    using Entry = typename Quarks::Entry;
-    using Sums = Tally<Quarks::DERIVATIVES>;
-    using Matrices = std::array<View<Entry>, Quarks::HALVES>;
-
-    static constexpr size_t entries(int sites) {
-        return size_t(Quarks::HALVES) * Quarks::ROWS * Quarks::COLUMNS * sites * sites;
-    }
-
-    // G for this many sites, in `memory` of `entries(sites)`.
-    static INLINE Matrices matrices(Entry *memory, int sites) {
-        Matrices g;
-        for (int half = 0; half < Quarks::HALVES; half++)
-            g[half] = {memory + half * entries(sites) / Quarks::HALVES, Quarks::COLUMNS * sites};
-        return g;
-    }
+    // The sums over each lane's members, in units of (|root's determinant| * modulus)^flavours.
+    struct Result {
+        Tally<N, OBSERVABLES> sums;
+        Lanes modulus;
+    };
 
     explicit Walk(const Problem &problem) : problem_(problem) {}
 
-    // Make room for a walk over this many sites.
-    void reserve(int sites) {
-        for (int level = memory_.size(); level < sites; level++)
-            memory_.emplace_back(entries(level) + Node::scratch_size(level));
+    // Make room for the sites that the problem has now.
+    void reserve() {
+        const int sites = problem_.sites.size();
+        size_t size = Quarks::entries(problem_.shape(sites));
+        offsets_.clear();
+        for (const Site &site : problem_.sites)
+            offsets_.push_back(size), size += Node::memory_size(site.before);
+        if (size > memory_.size()) memory_ = {}, memory_.resize(size);
+        noise_.resize((sites + 2) * sites);
     }
 
-    // Fix site `level` of `g`, which then stands for the sites before it. `ahead` and `behind` are
-    // z - 1 for its two links.
-    Pivot<Entry> fix(Matrices &g, int level, Complex<Lanes> ahead, Complex<Lanes> behind) {
-        Entry *memory = memory_[level].data();
-        const Matrices parent = std::exchange(g, matrices(memory, level));
-        return Node(parent.data(), level, memory + entries(level)).fix(ahead, behind, g.data());
-    }
+    Result sum(const Root<N> &root, Batch &batch) {
+        const int sites = batch.walked.size() + batch.descent.size();
+        batch_ = &batch, modulus_ = constant<Lanes>(1);
+        for (int level = 0; level < sites; level++)
+            noise(sites + 1)[level] = constant<Lanes>(root.noise[level]);
+        const State g = Quarks::start(root, memory_.data(), problem_.shape(sites));
+        const Sums below = sum(g, sites, broadcast(Scalar{double(problem_.flavours), 0}));
 
-    // Below a nearly singular member G is large, and cancels in products of three entries.
-    static INLINE Lanes amplification(const Matrices &g, int level) {
-        const Lanes size = Quarks::squared_size(g.data(), level);
-        return size * root(size);
-    }
-
-    // Sum over all options of `sites`, whose powers count from those at which `g` stands.
-    Sums sum(const Matrices &g, const std::vector<Site> &sites, Loops &loops) {
-        sites_ = sites.data();
-        return sum(g, sites.size(), loops);
+        Result result{{}, modulus_ * std::sqrt(norm(root.det.mantissa))};
+        const auto phase = scaled(1 / std::sqrt(norm(root.det.mantissa)), root.det.mantissa);
+        result.sums.add({Quarks::finish(root, g, below.sigma), below.abs, below.error,
+                         below.plaquettes, below.polyakov, below.anti_polyakov},
+                        broadcast(power(phase, problem_.flavours)), constant<Lanes>(1));
+        return result;
     }
 
   private:
+    using Entry = typename Quarks::Entry;
+    using State = typename Quarks::State;
     using Node = typename Quarks::Node;
+    using Sums = Tally<Quarks::CARRIED, OBSERVABLES>;
 
-    // Sum over all options of the first `sites` sites.
-    Sums sum(const Matrices &g, int sites, Loops &loops) {
+    // Sum over the first `sites` sites. `path` is flavours times the weight of this node.
+    Sums sum(const State &g, int sites, Complex<Lanes> path) {
         if (sites == 0) return Sums::of_one_member();
-        const int level = sites - 1;
-        if (sites == 1 && problem_.sites[0].options() == 9) return last_site(g, loops);
-        if (sites == 2 && problem_.options(0, 2) == 81) return last_two_sites(g, loops);
-        return branch(g, level, memory_[level].data(), loops,
-                      [&](const Matrices &child) { return sum(child, level, loops); });
+        const Site *all = problem_.sites.data();
+        if (sites == 1 && !batch_->walked.empty())
+            return all[0].count == 2 ? last_site<2>(g, path) : last_site<1>(g, path);
+        for (int level = 0; level < sites; level++)
+            noise(sites)[level] =
+                noise(sites + 1)[level] + Quarks::own_size(g, all[level].before, all[level].count);
+        if (sites > int(batch_->walked.size())) return descend(g, sites - 1, path);
+        if (sites == 2 && all[1].with_it().links == 4) return last_two_sites(g, path);
+        const Site &site = all[sites - 1];
+        Node node(g, site.before, site.count, &memory_[offsets_[sites - 1]]);
+        return branch(node, sites - 1, path, [&](Complex<Lanes> child_path) {
+            return sum(node.child, sites - 1, child_path);
+        });
+    }
+
+    // Fix site `level` at each lane's own turns.
+    __attribute__((noinline)) Sums descend(const State &g, int level, Complex<Lanes> path) {
+        const Site &site = problem_.sites[level];
+        const auto &[first, second] = batch_->descent[level - batch_->walked.size()];
+        Node node(g, site.before, site.count, &memory_[offsets_[level]]);
+        const Fixed<Entry> fixed = node.fix(first, second);
+        const Lanes modulus = root(norm(fixed.ratio));
+        const Entry phase = power(scaled(1 / modulus, fixed.ratio), problem_.flavours);
+        modulus_ *= modulus;
+        path = path * phase.value();
+        Sums below = sum(node.child, level, path), sums{};
+        below.error += amplification(level, fixed) * below.abs;
+        sums.add(below, phase, constant<Lanes>(1));
+        if constexpr (Quarks::HAS_PROPAGATOR) node.add_child(path * below.sigma), node.finish();
+        return sums;
     }
 
     // What a site's options do to the gauge action and the loops.
     struct SiteLoops {
-        LinkTable<Lanes> ahead, behind;
-        Complex<Lanes> line;
+        LinkTable<Lanes> first{}, second{};
+        Complex<Lanes> line{};
+        const FreeLink &link;
 
-        INLINE SiteLoops(const Loops &loops, int level, bool has_action) {
-            if (Sums::OBSERVABLES || has_action)
-                ahead = loops.table(level, AHEAD), behind = loops.table(level, BEHIND);
-            if constexpr (Sums::OBSERVABLES) line = loops.line(level);
+        INLINE SiteLoops(const Batch &batch, int level, bool has_factors)
+            : link(batch.walked[level].links[0]) {
+            if (OBSERVABLES || has_factors)
+                first = batch.loops.table(level, 0), second = batch.loops.table(level, 1);
+            if constexpr (OBSERVABLES) line = batch.loops.line(level);
         }
 
         INLINE Lanes boltzmann(int r, int c) const {
-            return ahead.boltzmann[r] * behind.boltzmann[c];
+            return first.boltzmann[r] * second.boltzmann[c];
         }
 
-        INLINE void add_to(Sums &sums, Complex<Lanes> weight, int r, int c) const {
-            if constexpr (Sums::OBSERVABLES)
-                sums.add_loops(weight, ahead.plaquettes[r] + behind.plaquettes[c],
-                               CENTRE_STEP[(r + c) % 3] * line);
+        INLINE Lanes plaquettes(int r, int c) const {
+            return first.plaquettes[r] + second.plaquettes[c];
+        }
+
+        // The change of the Polyakov loop when the first link leads the second by this turn.
+        INLINE Complex<Lanes> polyakov(int lead) const {
+            return CENTRE_STEP[link.oriented(lead)] * line;
         }
     };
 
-    // Fix each option of site `level` but the first, which changes nothing, and `sum_below` it.
+    // Fix each option of site `level`, and `sum_below` it.
     template <class Below>
-    INLINE Sums branch(const Matrices &g, int level, Entry *memory, Loops &loops, Below sum_below) {
-        const Site &site = sites_[level];
-        const SiteLoops site_loops(loops, level, problem_.beta);
-        const Matrices fixed = matrices(memory, level);
-        Node node(g.data(), level, memory + entries(level));
+    INLINE Sums branch(Node &node, int level, Complex<Lanes> path, Below sum_below) {
+        const FreeLink(&links)[2] = batch_->walked[level].links;
+        const SiteLoops loops(*batch_, level, problem_.beta);
         Sums sums{};
-        for (int j = 0; j < site.choices[AHEAD]; j++)
-            for (int k = 0; k < site.choices[BEHIND]; k++) {
+        for (int j = 0; j < links[0].choices; j++)
+            for (int k = 0; k < links[1].choices; k++) {
                 // Back and forth, so that one link turns at a time.
-                const int r = site.power(AHEAD, j);
-                const int c = site.power(BEHIND, j == 1 ? site.choices[BEHIND] - 1 - k : k);
-                const Matrices child = r || c ? fixed : g;
-                const auto pivot =
-                    r || c ? node.fix(r, c, fixed.data()) : Pivot<Entry>{Entry::one(), {}};
-                Entry weight = pivot.ratio;
-                Lanes modulus = root(norm(weight.value()));
+                const int r = links[0].turn(j);
+                const int c = links[1].turn(j == 1 ? links[1].choices - 1 - k : k);
+                const Fixed<Entry> fixed = node.fix(r, c);
+                Entry weight = fixed.ratio;
+                Lanes modulus = root(norm(weight));
                 if (problem_.flavours > 1) raise(weight, modulus);
-                if (problem_.beta) damp(weight, modulus, site_loops.boltzmann(r, c));
+                if (problem_.beta) damp(weight, modulus, loops.boltzmann(r, c));
 
-                if (Sums::OBSERVABLES || problem_.beta) loops.turn(level, r, c);
-                Sums below = sum_below(child);
-                below.error += pivot.amplification * below.abs;
-                site_loops.add_to(below, below.sigma.value(), r, c);
+                batch_->loops.turn(level, r, c);
+                const Complex<Lanes> child_path =
+                    Quarks::HAS_PROPAGATOR ? path * weight.value() : path;
+                Sums below = sum_below(child_path);
+                below.error += amplification(level, fixed) * below.abs;
+                if constexpr (OBSERVABLES) {
+                    const Complex<Lanes> sigma = below.sigma.value();
+                    below.add_plaquettes(sigma, loops.plaquettes(r, c));
+                    if (r != c) below.add_polyakov(sigma, loops.polyakov((r + 3 - c) % 3));
+                }
                 sums.add(below, weight, modulus);
+                if constexpr (Quarks::HAS_PROPAGATOR) node.add_child(child_path * below.sigma);
             }
-        sums.error += amplification(g, level) * sums.abs;
+        if constexpr (Quarks::HAS_PROPAGATOR) node.finish();
         return sums;
     }
 
-    // Four fifths of the arithmetic is here, so the sizes are constants and the matrices stay in
-    // the first-level cache.
-    __attribute__((noinline)) Sums last_two_sites(const Matrices &g, Loops &loops) {
-        Entry memory[entries(1) + Node::scratch_size(1)];
-        return branch(g, 1, memory, loops,
-                      [&](const Matrices &child) FLAT { return last_site(child, loops); });
+    // Four fifths of the arithmetic is here, so the sizes are constants.
+    __attribute__((noinline)) Sums last_two_sites(const State &g, Complex<Lanes> path) {
+        constexpr Shape rest{1, 2};
+        Entry memory[Node::memory_size(rest)];
+        Node node(g, rest, 2, memory);
+        return branch(node, 1, path, [&](Complex<Lanes> child_path) FLAT {
+            return last_site<2>(node.child, child_path);
+        });
     }
 
-    INLINE Sums last_site(const Matrices &g, const Loops &loops) const {
-        Block<Entry> weights;
-        const Lanes amplification = Quarks::last_site(g.data(), weights);
-        auto moduli =
-            Block<Lanes>::of(ENTRIES { return root(norm(weights[r][c].value())); });
-        const SiteLoops site_loops(loops, 0, problem_.beta);
-        if (problem_.flavours > 1)
-            UNROLL for (int k = 1; k < 9; k++) raise(weights[k / 3][k % 3], moduli[k / 3][k % 3]);
-        if (problem_.beta)
-            UNROLL for (int k = 0; k < 9; k++)
-                damp(weights[k / 3][k % 3], moduli[k / 3][k % 3],
-                     site_loops.boltzmann(k / 3, k % 3));
+    // All turns at once, of which those that are not allowed get the factor 0.
+    template <int LINKS>
+    INLINE Sums last_site(const State &g, Complex<Lanes> path) {
+        using LastSite = typename Quarks::template LastSite<LINKS>;
+        constexpr int OPTIONS = LastSite::OPTIONS;
+        const Lanes size = Quarks::own_size(g, {0, 0}, LINKS);
+        LastSite last(g);
+        Entry(&weights)[OPTIONS] = last.ratios, slopes[OPTIONS];
+        Lanes moduli[OPTIONS], all{};
+        UNROLL for (int k = 0; k < OPTIONS; k++) all += moduli[k] = root(norm(weights[k]));
         Sums sums{};
-        UNROLL for (int k = 0; k < 9; k++) {
-            sums.sigma = sums.sigma + weights[k / 3][k % 3];
-            sums.abs += moduli[k / 3][k % 3];
-            site_loops.add_to(sums, weights[k / 3][k % 3].value(), k / 3, k % 3);
+        sums.error = LastSite::error(all, size, noise(2)[0] + size);
+
+        const bool has_factors = problem_.beta || problem_.sites[0].options() < OPTIONS;
+        const SiteLoops loops(*batch_, 0, has_factors);
+        if constexpr (Quarks::HAS_PROPAGATOR) std::fill_n(slopes, OPTIONS, Entry{{path}});
+        if (has_factors || problem_.flavours > 1) {
+            Lanes largest{};
+            ROLL for (int k = 0; k < OPTIONS; k++) {
+                // The weight over the ratio.
+                Entry factor = Entry::one();
+                Lanes modulus = constant<Lanes>(1);
+                if (problem_.flavours > 1)
+                    factor = power(weights[k], problem_.flavours - 1),
+                    modulus = power(moduli[k], problem_.flavours - 1);
+                if (has_factors) damp(factor, modulus, loops.boltzmann(k % 3, k / 3));
+                weights[k] = weights[k] * factor, moduli[k] *= modulus;
+                largest = modulus > largest ? modulus : largest;
+                if constexpr (Quarks::HAS_PROPAGATOR) slopes[k] = path * factor;
+            }
+            sums.error *= largest;
         }
-        sums.error = amplification * sums.abs;
+        if constexpr (Quarks::HAS_PROPAGATOR) last.set_propagator(slopes);
+
+        UNROLL for (int k = 0; k < OPTIONS; k++)
+            sums.sigma = k ? sums.sigma + weights[k] : weights[k], sums.abs += moduli[k];
+        if constexpr (OBSERVABLES) {
+            const auto total = [&](int i, int j, int k) FLAT {
+                if constexpr (LINKS == 1) return weights[i].value();
+                else return weights[i].value() + weights[j].value() + weights[k].value();
+            };
+            UNROLL for (int k = 0; k < 3; k++) {
+                sums.add_plaquettes(total(k, k + 3, k + 6), loops.first.plaquettes[k]);
+                if constexpr (LINKS == 2)
+                    sums.add_plaquettes(total(3 * k, 3 * k + 1, 3 * k + 2),
+                                        loops.second.plaquettes[k]);
+            }
+            sums.add_polyakov(total(1, 5, 6), loops.polyakov(1));
+            sums.add_polyakov(total(2, 3, 7), loops.polyakov(2));
+        }
         return sums;
+    }
+
+    // For each site, the squared size of the terms that have gone into its diagonal block on the
+    // way down to the node with this many sites left.
+    INLINE Lanes *noise(int sites) { return &noise_[sites * problem_.sites.size()]; }
+
+    // The relative error of a pivot, and so of all members below it.
+    INLINE Lanes amplification(int level, const Fixed<Entry> &fixed) {
+        return root(noise(level + 1)[level] * fixed.smallness);
     }
 
     INLINE void raise(Entry &weight, Lanes &modulus) const {
@@ -200,8 +280,11 @@ class Walk {
     }
 
     const Problem &problem_;
-    const Site *sites_;
-    std::vector<std::vector<Entry>> memory_;  // for G below each level
+    Batch *batch_;
+    Lanes modulus_;                // of the descent's ratios
+    std::vector<Entry> memory_;    // the root, then what each level's node needs
+    std::vector<size_t> offsets_;  // of the levels in it
+    std::vector<Lanes> noise_;
 };
 
 }  // namespace tree

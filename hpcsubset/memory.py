@@ -5,7 +5,7 @@ import os
 import resource
 import socket
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -39,20 +39,27 @@ class Budget(NamedTuple):
 _agreed: list[Budget] = []
 
 
-def usable_memory() -> int:
-    """In bytes. Once the ranks have called `agree_on_budget`, it is the same on all of them."""
-    return _budget().size
-
-
 def shortage(needed: float, purpose: str) -> str | None:
-    """Why `needed` bytes cannot be held, as the rest of a sentence, or None if they can."""
-    size, cause = _budget()
+    """Why `needed` bytes cannot be held, as the rest of a sentence, or None if they can.
+
+    Once the ranks have called `agree_on_budget`, the answer is the same on all of them.
+    """
+    size, cause = _agreed[0] if _agreed else _own_budget()
     if needed <= max(size, _NEGLIGIBLE_BYTES):
         return None
     return (
         f"needs {_amount(needed)} for {purpose}, past the {_amount(size)} that {cause} leaves "
         "this process: take a smaller lattice, or ask for more memory per rank"
     )
+
+
+def require_memory(who: str, parts: Mapping[str, float]) -> None:
+    """Refuse what holds all these `parts` at once, in bytes by their names, if they do not fit."""
+    *others, last = [name for name, size in parts.items() if size] or [""]
+    if cause := shortage(
+        sum(parts.values()), f"{', '.join(others)} and {last}" if others else last
+    ):
+        raise InputError(f"{who} {cause}")
 
 
 def require_room_to_start() -> None:
@@ -86,10 +93,6 @@ def own_limits() -> list[Limit]:
             owner = f"{host} {os.getpid()} {flag}"
             found.append(Limit(f"ulimit -{flag}", owner, size, taken + _LATER_BYTES))
     return found
-
-
-def _budget() -> Budget:
-    return _agreed[0] if _agreed else _own_budget()
 
 
 @functools.cache

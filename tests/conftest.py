@@ -5,6 +5,8 @@ import os
 import pytest
 from hypothesis import settings
 
+from hpcsubset import memory
+
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
@@ -29,3 +31,15 @@ def pytest_runtest_makereport(item):
         report.outcome = "failed"
         report.longrepr = f"this test must not be skipped: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def memory_limit(monkeypatch):
+    """Sets the bytes that a rank may use."""
+
+    def limit(size):
+        budget = memory.Budget(size, "the test")
+        monkeypatch.setattr(memory, "_least_share", lambda _: budget)
+        monkeypatch.setattr(memory, "_agreed", [budget])
+
+    return limit

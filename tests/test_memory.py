@@ -1,16 +1,23 @@
-import re
+import gc
 import resource
 import sys
 
 import pytest
 
+import hpcsubset
 from hpcsubset import memory
 from hpcsubset.cli.main import main
+from hpcsubset.engines.base import Engine
 from hpcsubset.memory import Limit
 
+from support.fields import field
 from support.launch import launch
 
 GB = 10**9
+
+
+def budget():
+    return memory._agreed[0].size
 
 
 @pytest.fixture(autouse=True)
@@ -37,9 +44,9 @@ def test_a_schedulers_memory_limit_counts(
     monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(memory, "_OWN_PAGES", tmp_path / "absent")  # as on macOS
     memory.agree_on_budget([memory.own_limits()])
-    assert memory.usable_memory() == 1_134_000_000
+    assert budget() == 1_134_000_000
     memory.agree_on_budget([memory.own_limits(), memory.own_limits()])
-    assert memory.usable_memory() == 517_000_000
+    assert budget() == 517_000_000
 
 
 def test_only_the_ranks_of_one_node_share_its_limit_and_the_least_share_holds_for_all():
@@ -56,7 +63,7 @@ def test_a_ulimit_counts_less_what_the_process_holds(monkeypatch, flag, kind):
     none = resource.RLIM_INFINITY
     monkeypatch.setattr(resource, "getrlimit", lambda asked: (GB if asked == kind else none, none))
     memory.agree_on_budget([memory.own_limits()])
-    assert memory.usable_memory() < 0.85 * GB
+    assert budget() < 0.85 * GB
     assert f"ulimit -{flag}" in memory.shortage(GB, "a matrix")
 
 
@@ -83,7 +90,7 @@ def test_what_does_not_fit_is_refused_in_one_line_before_a_file_is_made(
 ):
     job = under_ulimit(megabytes, *command.split(), cwd=tmp_path)
     assert (job.returncode, job.stderr.count("\n")) == (2, 1), job.stderr
-    assert re.search(r"needs [\d.]+ [MG]B", job.stderr)
+    assert "ulimit -v" in job.stderr
     assert not list(tmp_path.iterdir())
 
 
@@ -91,3 +98,47 @@ def test_running_out_of_memory_all_the_same_is_one_line(monkeypatch, capsys):
     monkeypatch.setattr("hpcsubset.cli.exact.execute", lambda _: bytearray(2**62))
     assert main(["exact", "--lattice", "2x2"]) == 1
     assert capsys.readouterr().err == f"hpcsubset: error: {memory.OUT_OF_MEMORY}\n"
+
+
+MATRIX = 16 * (3 * 512) ** 2  # D on 4x4x4x8, which a mass this small leaves whole
+LARGE = {"lattice": "4x4x4x8", "mass": 1e-4, "subset": "none"}
+
+
+@pytest.mark.parametrize(
+    ("given", "limit", "cause"),
+    [
+        (LARGE, 3 * MATRIX, "the engine, the proposal"),
+        (LARGE | {"susceptibility": True}, 7 * MATRIX, "--susceptibility"),
+        (LARGE | {"canonical": True}, 4.2 * MATRIX, "--canonical"),
+        (LARGE | {"mu": "0:1:0.01", "chains": 4}, 7 * MATRIX, "the links of all chains"),
+        ({"lattice": "256x2"}, 2 * 10**8, "the proposal"),
+    ],
+)
+def test_a_run_counts_all_that_it_holds_at_once(memory_limit, tmp_path, given, limit, cause):
+    memory_limit(limit)
+    with pytest.raises(hpcsubset.InputError, match=f"a run on .* needs .*{cause}"):
+        hpcsubset.run(output=tmp_path / "run.h5", wall_time=1e-9, **given)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_weight_needs_room_for_an_inverse_only_with_derivatives(memory_limit):
+    memory_limit(1.5 * MATRIX)
+    links = field("4x4x4x8")[1]
+    assert hpcsubset.weight(links, mass=1e-4, subset="none").members == 1
+    with pytest.raises(hpcsubset.InputError, match="a weight on 4x4x4x8 needs"):
+        hpcsubset.weight(links, mass=1e-4, subset="none", derivatives=True)
+
+
+def test_a_scan_lets_go_of_each_engine_without_waiting_for_the_garbage_collector(tmp_path):
+    def engines():
+        return sum(issubclass(type(each), Engine) for each in gc.get_objects())
+
+    gc.collect()
+    before = engines()
+    gc.disable()
+    try:
+        scan = {"lattice": "2x2", "mu": [0.1, 0.2, 0.3], "susceptibility": True, "canonical": True}
+        hpcsubset.run(output=tmp_path / "run.h5", steps=2, warmup=0, **scan)
+        assert engines() == before
+    finally:
+        gc.enable()

@@ -15,12 +15,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcsubset.engines.base import Engine, Summation
-from hpcsubset.engines.canonical.weights import canonical_weights, check_canonical, sums_per_circle
+from hpcsubset.engines.canonical.weights import canonical_bytes, canonical_weights, sums_per_circle
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.engines.sums import Canonical
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.model_input import model_of
 from hpcsubset.inputs.options import Given, keys_of, like_command, read_keys
+from hpcsubset.memory import require_memory
 from hpcsubset.parallel.summation import common_instruction_set, lead
 from hpcsubset.parallel.world import Communicator, checked_world
 from hpcsubset.physics.gauge import mean_plaquette
@@ -160,8 +161,11 @@ def weigh(
     ranks.on_each(lambda: engines.append(make_engine(model, engine_name, isa)))
 
     def task(summation: Summation) -> Weight:
-        if canonical:
-            check_canonical(model)
+        parts = {
+            "the engine": engines[0].bytes_needed(model, derivatives),
+            "the canonical weights": canonical and canonical_bytes(model),
+        }
+        require_memory(f"a weight on {model.lattice}", parts)
         return _measure(engines[0], links, summation, ranks.size, derivatives, canonical)
 
     if progress is None:

@@ -40,6 +40,11 @@ class Engine(ABC):
             )
         return None
 
+    @classmethod
+    def bytes_needed(cls, model: Model, observables: bool) -> int:
+        """The most memory that a sum holds, where that can matter."""
+        return 0
+
     @abstractmethod
     def items(self, subset: Subset) -> int:
         """How many work items this subset is cut into."""

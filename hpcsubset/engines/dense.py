@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.engines import instruction_sets
-from hpcsubset.memory import usable_memory
+from hpcsubset.memory import shortage
 from hpcsubset.physics.dirac import hop_factors
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
@@ -67,21 +67,15 @@ def shape(model: Model) -> tuple[int, int]:
     return halves, 3 * model.lattice.volume // halves
 
 
-def matrix_bytes(model: Model) -> int:
-    """Of the factors and the inverse, for an engine. The link updates need at most as much."""
+def matrix_bytes(model: Model, allowed_loss: float) -> int:
+    """Of the factors. An inverse takes as much again."""
     halves, size = shape(model)
-    is_reduced = form(model, ALLOWED_LOSS) == Form.REDUCED
-    return 2 * 16 * halves * (size // 2 if is_reduced else size) ** 2
+    is_reduced = form(model, allowed_loss) == Form.REDUCED
+    return 16 * halves * (size // 2 if is_reduced else size) ** 2
 
 
 def size_objection(model: Model) -> str | None:
     """Why this model's matrix cannot be held, as the rest of a sentence. Allocates nothing."""
-    needed, memory = matrix_bytes(model), usable_memory()
     if model.lattice.volume > MAX_SITES:
         return f"holds a dense matrix, up to a limit of {MAX_SITES} sites: take a smaller lattice"
-    if needed > memory:
-        return (
-            f"needs {needed / 1e9:.1f} GB for its dense matrix, past the {memory / 1e9:.1f} GB "
-            "that this process may use: take a smaller lattice, or ask for more memory"
-        )
-    return None
+    return shortage(matrix_bytes(model, ALLOWED_LOSS), "its dense matrix")

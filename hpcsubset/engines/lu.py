@@ -39,6 +39,12 @@ class LuEngine(Engine):
     def objection(cls, model: Model) -> str | None:
         return dense.size_objection(model) or super().objection(model)
 
+    @classmethod
+    def bytes_needed(cls, model: Model, observables: bool) -> int:
+        return dense.matrix_bytes(model, cls.allowed_loss) * (
+            2 if observables or cls.updates else 1
+        )
+
     def cost(self, members: int) -> int:
         """Roughly, the complex multiply-adds for so many consecutive members."""
         halves, size = dense.shape(self.model)

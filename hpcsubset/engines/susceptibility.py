@@ -35,6 +35,11 @@ def second_mass_derivative(
     return total
 
 
+def susceptibility_bytes(kind: type[Engine], model: Model) -> int:
+    """For the engines at the other masses."""
+    return sum(kind.bytes_needed(replace(model, mass=mass), True) for mass, _ in _stencil(model))
+
+
 def _stencil(model: Model) -> list[tuple[float, float]]:
     """Masses, and the coefficients of the first derivatives there."""
     mass = abs(model.mass)  # sigma is even in m

@@ -1,5 +1,6 @@
 """Settle what a run is: a new one from the settings, or a stored one that they must fit."""
 
+import math
 import platform
 import secrets
 import socket
@@ -12,17 +13,19 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy
 
-from hpcsubset.engines.canonical.weights import check_canonical
-from hpcsubset.engines.choice import choose_engine
+from hpcsubset.engines.canonical.weights import canonical_bytes
+from hpcsubset.engines.choice import ENGINES, choose_engine
+from hpcsubset.engines.susceptibility import susceptibility_bytes
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.inputs.model_input import PHYSICS, identity
 from hpcsubset.inputs.options import check_resume
+from hpcsubset.memory import require_memory
 from hpcsubset.parallel.world import Communicator, library
 from hpcsubset.physics.su3 import Links
 from hpcsubset.runs.settings import SCANNED, RunSettings
 from hpcsubset.sampling.measurement import columns
-from hpcsubset.sampling.proposals.choice import resolve
+from hpcsubset.sampling.proposals.choice import KINDS, resolve
 from hpcsubset.storage.gauge.link_files import read_links
 from hpcsubset.storage.runs.description import Description, Job, Point
 from hpcsubset.storage.runs.drivers import hdf5_build
@@ -32,6 +35,7 @@ Note = Callable[[str], None]
 
 _ARITHMETIC = ("hpcsubset", "numpy", "scipy")  # whose versions may change the last bits
 _VALUES_SHOWN = 6
+_COPIES_OF_A_STATE = 4  # the last and the new one, each also on its way to or from the file
 
 
 def say_nothing(text: str) -> None:
@@ -79,6 +83,7 @@ def new_run(settings: RunSettings, note: Note) -> Description:
     if not points or len(set(map(_identity, points))) < len(points):
         raise InputError("a run needs at least one point, and each point only once")
     settled = tuple(map(_settled, points))
+    _check_memory(settled)
     return Description(
         secrets.randbits(48) if settings.seed is None else settings.seed,
         settled,
@@ -115,6 +120,7 @@ def resumed_run(stored: Description, settings: RunSettings, note: Note) -> Descr
     if settings.start != stored.start and not _has_same_links(stored, settings.start, note):
         check_resume(path, stored.parameters(), {"start": settings.start})
     points += map(_settled, given.values())
+    _check_memory(points)
     if stored.start_links is not None:
         _check_one_lattice(points)
     if given:
@@ -150,8 +156,6 @@ def _settled(point: Point) -> Point:
     if model.mu.imag:
         raise InputError(f"a run needs a real mu, not {model.mu}: only weight takes another")
     engine = choose_engine(model, point.engine, needs_abs_mean=options.needs_abs_mean)
-    if options.canonical:
-        check_canonical(model)
     measured = (*columns(model, options), *["susceptibility"] * options.susceptibility)
     for name in (target.observable for target in point.targets):
         if name not in measured:
@@ -159,7 +163,24 @@ def _settled(point: Point) -> Point:
             raise InputError(
                 f"target_error names the {name}, which is not measured on {model.lattice}: {fix}"
             )
-    return replace(point, engine=engine, options=resolve(options, engine))
+    point = replace(point, engine=engine, options=resolve(options, engine))
+    _check_memory([point])
+    return point
+
+
+def _check_memory(points: Sequence[Point]) -> None:
+    """A rank works on one chain at a time, and rank 0 also keeps the state of every chain."""
+    links = sum(p.chains * math.prod(p.model.lattice.link_shape) for p in points)
+    for point in points:
+        model, options, engine = point.model, point.options, ENGINES[point.engine]
+        parts = {
+            "the engine": engine.bytes_needed(model, options.observables),
+            "the proposal": KINDS[options.proposal].bytes_needed(model),
+            "--canonical": options.canonical and canonical_bytes(model),
+            "--susceptibility": options.susceptibility and susceptibility_bytes(engine, model),
+            "the links of all chains": _COPIES_OF_A_STATE * 16 * links,
+        }
+        require_memory(f"a run on {model.lattice}", parts)
 
 
 def _start_links(points: Sequence[Point], start: str, note: Note) -> Links | None:

@@ -6,10 +6,11 @@ from typing import Any, Self
 
 from hpcsubset.engines.choice import ENGINES, choose_engine
 from hpcsubset.engines.gradient import bytes_needed
+from hpcsubset.engines.strip.forms import cache_bytes
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.model_input import model_of
 from hpcsubset.inputs.options import check_resume
-from hpcsubset.memory import usable_memory
+from hpcsubset.memory import require_memory
 from hpcsubset.physics.model import Model
 
 COUNTS = ("fields", "starts", "evaluations")  # which a resume may raise
@@ -38,13 +39,13 @@ class SearchSettings:
         if not self.fixed_mu:
             object.__setattr__(self, "model", replace(self.model, mu=0.0))
         object.__setattr__(self, "engine", choose_engine(self.model, self.engine))
-        if self.starts and ENGINES[self.engine].visits_members:
-            needed, memory = bytes_needed(self.model), usable_memory()
-            if needed > memory:
-                raise InputError(
-                    f"the gradient needs {needed / 1e9:.1f} GB of the {memory / 1e9:.1f} GB here: "
-                    "take a smaller lattice, or only random fields with --starts 0"
-                )
+        engine = ENGINES[self.engine]
+        gradient_bytes = bytes_needed if engine.visits_members else cache_bytes
+        parts = {
+            "the engine": engine.bytes_needed(self.model, False),
+            "the gradient (none with --starts 0)": self.starts and gradient_bytes(self.model),
+        }
+        require_memory(f"a search on {self.model.lattice}", parts)
 
     def parameters(self) -> dict[str, Any]:
         """All that decides the result, under the names of the flags. A free mu is None."""

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hpcsubset.engines.base import sum_alone
-from hpcsubset.engines.canonical.weights import canonical_weights, check_canonical
+from hpcsubset.engines.canonical.weights import canonical_bytes, canonical_weights
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.errors import InputError
 from hpcsubset.physics.gauge import polyakov_loops
@@ -154,4 +154,4 @@ def test_every_weight_of_a_4d_lattice_is_resolved_over_hundreds_of_decades():
 
 def test_a_spectrum_out_of_reach_is_refused_at_once():
     with pytest.raises(InputError, match="matrix of 24576 rows, past the limit"):
-        check_canonical(Model(Lattice((2, 16, 16, 16)), subset="collective"))
+        canonical_bytes(Model(Lattice((2, 16, 16, 16)), subset="collective"))

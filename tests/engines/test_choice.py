@@ -1,6 +1,5 @@
 import pytest
 
-from hpcsubset.engines import dense
 from hpcsubset.engines.choice import choose_engine
 from hpcsubset.errors import InputError
 from hpcsubset.physics.lattice import Lattice
@@ -13,8 +12,8 @@ def choice(lattice, name="auto", needs_abs_mean=False, **physics):
 
 
 @pytest.fixture
-def memory(monkeypatch):
-    monkeypatch.setattr(dense, "usable_memory", lambda: 4 * 10**9)
+def memory(memory_limit):
+    memory_limit(4 * 10**9)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +47,7 @@ def test_the_rule_is_fixed(memory, lattice, more, expected):
         ("64x2", {"needs_abs_mean": True}, r"3\^65 members, past the limit"),
         ("4x4x4x4", {}, r"3\^253 members.*collective is in reach"),
         ("4x16x16x16", {"subset": "collective"}, "limit of 15000 sites"),
-        ("16x8x8x8", {"subset": "collective", "mass": 0.1}, "needs 4.8 GB.*the 4.0 GB"),
+        ("16x8x8x8", {"subset": "collective"}, "needs 4.8 GB.*the 4.0 GB"),
     ],
 )
 def test_a_refusal_names_its_cause(memory, lattice, more, cause):

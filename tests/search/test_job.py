@@ -190,10 +190,10 @@ def test_a_field_of_the_users_own_is_not_overwritten(small):
     assert [text for text, _ in contents(small.output).values()] == [b"precious"]
 
 
-def test_a_gradient_past_the_memory_is_refused_at_once(small, monkeypatch):
-    monkeypatch.setattr("hpcsubset.search.settings.usable_memory", lambda: 10**8)
+def test_a_gradient_past_the_memory_is_refused_at_once(small, memory_limit):
+    memory_limit(10**8)
     large = read_model("4x4x4x4", subset="collective", mass=0.1)
-    with pytest.raises(InputError, match="the gradient needs"):
+    with pytest.raises(InputError, match=r"needs .* the gradient"):
         replace(small, model=large, engine="auto")
     assert replace(small, model=large, engine="auto", starts=0).engine == "lu"
 

@@ -18,7 +18,6 @@ from scipy import linalg
 
 from hpcsubset.engines.canonical import fourier
 from hpcsubset.errors import InputError
-from hpcsubset.memory import usable_memory
 from hpcsubset.physics.dirac import hop_factors
 from hpcsubset.physics.gauge import wilson_action
 from hpcsubset.physics.model import Model
@@ -41,22 +40,20 @@ def slice_growth(model: Model) -> float:
     return half_norm + math.hypot(half_norm, 1)
 
 
-def check_size(model: Model) -> None:
-    """Refuse a model whose spectrum is out of reach. Allocates nothing."""
-    rows = 6 * model.lattice.spatial_volume * _run_count(model)
-    most = min(MAX_ROWS, math.isqrt(usable_memory() // 64))  # four copies of C
-    if rows > most:
+def bytes_needed(model: Model) -> int:
+    """For four copies of C. A model whose spectrum is out of reach on any machine is refused."""
+    if (rows := 6 * model.lattice.spatial_volume * _run_count(model)) > MAX_ROWS:
         raise InputError(
             f"the canonical weights need the eigenvalues of a matrix of {rows} rows, past the "
-            f"limit of {most} on this machine: leave them out, or take a smaller lattice"
+            f"limit of {MAX_ROWS}: leave them out, or take a smaller lattice"
         )
+    return 4 * 16 * rows**2
 
 
 class Spectrum:
     """(det D)^flavours exp(-S) of one field, as a polynomial in exp(x) with x = mu Nt."""
 
     def __init__(self, model: Model, links: Links) -> None:
-        check_size(model)
         self._model = model
         self._runs = _run_count(model)
         self._growth = slice_growth(model) ** math.ceil(model.lattice.nt / self._runs)

@@ -14,10 +14,9 @@ from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
 
 
-def check_canonical(model: Model) -> None:
-    """Raise now the InputError that `canonical_weights` would. Allocates nothing."""
-    if model.subset.is_rigid:
-        spectrum.check_size(model)
+def canonical_bytes(model: Model) -> int:
+    """What `canonical_weights` holds beside the engine. Refuses a model that is out of reach."""
+    return spectrum.bytes_needed(model) if model.subset.is_rigid else 0
 
 
 def sums_per_circle(engine: Engine) -> int:

@@ -19,6 +19,7 @@ from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
 
 MAX_NT = 4096
+_WORKING_BYTES = 50 * 10**6  # with a mass, a gauge action and observables, by measurement
 
 _NOTHING = Sums(-math.inf, 0, 0.0, math.nan, 0.0, 0j, 0j, 0j, 0j, 0j, 0j)
 
@@ -49,6 +50,10 @@ class StripEngine(Engine):
         if lattice.nt > MAX_NT:
             return f"reaches Nt = {MAX_NT}, not {lattice.nt}: take a shorter lattice"
         return None
+
+    @classmethod
+    def bytes_needed(cls, model: Model, observables: bool) -> int:
+        return _WORKING_BYTES
 
     def items(self, subset: Subset) -> int:
         return 5

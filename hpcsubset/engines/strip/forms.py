@@ -12,10 +12,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.engines.strip.bundle import Bundle, Product, Steps
+from hpcsubset.engines.strip.sectors import weight_bundle
 from hpcsubset.engines.strip.tables import GAUGE, Field, Numbers
 from hpcsubset.engines.strip.traces import LN2
+from hpcsubset.physics.model import Model
 
 CACHE_BYTES = 2**27  # past this, only about sqrt(Nt) products are kept and the others formed twice
+
+
+def cache_bytes(model: Model) -> int:
+    """The most that one `Forms` keeps."""
+    bundle = weight_bundle(bool(model.mass), bool(model.beta))
+    nt, product_bytes = model.lattice.nt, bundle.empty().tiles.nbytes
+    length = _block_length(nt, product_bytes)
+    return (length + nt // length) * product_bytes
+
+
+def _block_length(nt: int, product_bytes: int) -> int:
+    return nt if nt * product_bytes <= CACHE_BYTES else math.isqrt(nt)
 
 
 class Form(NamedTuple):
@@ -61,7 +75,7 @@ class Forms:
     def _later_products(self, field: Field, bundle: Bundle) -> Iterator[Product]:
         """For each slice, the transpose of all that follows its hop and its gauge weight."""
         nt, identity = len(field.links), bundle.identity()
-        length = nt if nt * identity.tiles.nbytes <= CACHE_BYTES else math.isqrt(nt)
+        length = _block_length(nt, identity.tiles.nbytes)
         blocks = [range(first, min(first + length, nt)) for first in range(0, nt, length)]
         while len(self._store) < length + len(blocks) - 1:
             self._store.append(bundle.empty())

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.engines.base import Engine
+from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 
 TARGET_ACCEPTANCE = 0.3
@@ -41,6 +42,11 @@ class Proposal(Protocol):
 
     def __init__(self, engine: Engine, updates: int, poll: Poll) -> None:
         """With 0 `updates`, the proposal chooses their number."""
+
+    @staticmethod
+    def bytes_needed(model: Model) -> int:
+        """The most memory that it holds beside the engine, where that can matter."""
+        return 0
 
     def move(self, links: Links, rng: np.random.Generator) -> float:
         """Change `links` in place, and return the share of link updates that were kept.

@@ -11,12 +11,12 @@ from hpcsubset.sampling.proposals.phase_quenched import PhaseQuenchedProposal
 from hpcsubset.sampling.proposals.plain import PlainProposal
 from hpcsubset.sampling.proposals.strip_sweep import StripSweep
 
-_KINDS: dict[str, type[Proposal]] = {
+KINDS: dict[str, type[Proposal]] = {
     "phase-quenched": PhaseQuenchedProposal,
     "plain": PlainProposal,
     "sweep": StripSweep,
 }
-PROPOSALS = ("auto", *_KINDS)
+PROPOSALS = ("auto", *KINDS)
 
 
 def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
@@ -28,7 +28,7 @@ def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
         )
     if options.proposal == "auto":
         options = replace(options, proposal="phase-quenched" if has_abs_mean else "sweep")
-    if (needed := _KINDS[options.proposal].engine) not in (None, engine_name):
+    if (needed := KINDS[options.proposal].engine) not in (None, engine_name):
         raise InputError(
             f"the {options.proposal} proposal needs the {needed} engine, not {engine_name}: "
             f"add --engine {needed} or leave out --proposal"
@@ -43,4 +43,4 @@ def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
 
 
 def make_proposal(engine: Engine, options: ChainOptions, poll: Poll = keep_going) -> Proposal:
-    return _KINDS[resolve(options, engine.name).proposal](engine, options.updates, poll)
+    return KINDS[resolve(options, engine.name).proposal](engine, options.updates, poll)

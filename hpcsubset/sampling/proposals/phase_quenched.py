@@ -45,6 +45,10 @@ class PhaseQuenchedProposal(Proposal):
         self.drift = 0.0
         self.tuning = np.ones(2)  # the step, and the distance that a visit moves a link
 
+    @staticmethod
+    def bytes_needed(model: Model) -> int:
+        return 2 * dense.matrix_bytes(model, _ALLOWED_LOSS)
+
     def move(self, links: Links, rng: np.random.Generator) -> float:
         step, travel = self.tuning.tolist()
         visits = self._updates or self._link_count * round(self._distance / travel)

@@ -6,7 +6,8 @@ import numpy as np
 
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.strip import StripEngine, tables
-from hpcsubset.engines.strip.forms import Forms
+from hpcsubset.engines.strip.forms import Forms, cache_bytes
+from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links, reunitarise
 from hpcsubset.sampling.proposals.base import Poll, Proposal, adapted_step, keep_going
 from hpcsubset.sampling.proposals.strip_passage import Passage
@@ -41,6 +42,10 @@ class StripSweep(Proposal):
         self._updates = math.ceil(updates / (2 * nt + 2)) or _UPDATES_A_LINK
         # The step, the share of moves that attempt a passage, and ln of the last one's ratio.
         self.tuning = np.array([1.0, nt >= _SHORTEST_WITH_PASSAGES, math.nan])
+
+    @staticmethod
+    def bytes_needed(model: Model) -> int:
+        return cache_bytes(model) * (2 if model.lattice.nt >= _SHORTEST_WITH_PASSAGES else 1)
 
     def move(self, links: Links, rng: np.random.Generator) -> float:
         step, passage_rate, _ = self.tuning.tolist()

@@ -32,5 +32,5 @@ def checkpointing(path: Path, hint: str = "") -> Iterator[None]:
     except OSError as error:
         raise SharedError(
             f"cannot write {path}: {error.strerror or error}. "
-            f"The last checkpoint stands: fix that{hint}, then --resume"
+            f"The last checkpoint is intact: fix the cause{hint}, then --resume"
         ) from None

@@ -7,7 +7,7 @@ namespace dense {
 
 constexpr int MOST_NEIGHBOURS = 8;
 
-// Three rows that are zero but for a few colour blocks.
+// Three rows that are zero except for a few colour blocks.
 struct Thin {
     int count = 0;
     int places[MOST_NEIGHBOURS];  // the first column of each block

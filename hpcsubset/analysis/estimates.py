@@ -39,7 +39,7 @@ class Estimate:
 
     @property
     def is_constant(self) -> bool:
-        """Whether it moved by rounding alone, as the density does at mu = 0."""
+        """Whether it changed only by rounding, as the density does at mu = 0."""
         if self.value is None or self.error is None:
             return False
         return self.error <= _RESOLUTION * max(1.0, abs(self.value))

@@ -69,7 +69,7 @@ def _merged(sources: Sequence[_Source]) -> tuple[PointRecord, list[str]]:
 
 
 def _begin_alike(first: ChainRecord, second: ChainRecord) -> bool:
-    """Whether the shorter is the start of the longer, but for another machine's rounding."""
+    """Whether the shorter is the start of the longer, except for another machine's rounding."""
     steps = min(first.steps, second.steps)
     return all(
         np.allclose(first.history[name][:steps], second.history[name][:steps], equal_nan=True)

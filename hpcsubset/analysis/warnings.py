@@ -30,7 +30,7 @@ _NEGLIGIBLE_DENSITY = 1e-6
 
 
 class NeedsSteps(str):
-    """A warning that more steps cure. A run with target errors goes on while it has one."""
+    """A warning that more steps remove. A run with target errors continues while it has one."""
 
 
 def slowest_tau(point: PointRecord, estimates: Mapping[str, Estimate]) -> float:
@@ -189,7 +189,7 @@ def _far_from_exact(estimates: Mapping[str, Estimate]) -> Iterator[str]:
 
 
 def count_passages(point: PointRecord) -> int | None:
-    """Between the empty and the saturated lattice. None but for long strips and the strip engine.
+    """Between the empty and the saturated lattice. Only for long strips and the strip engine.
 
     On a long strip the density jumps at the onset. There its error is set by how often the chain
     changes phase, and no autocorrelation time can show a phase that was never visited.
@@ -225,7 +225,7 @@ def passage_warning(
             )
     if matters:
         return NeedsSteps(
-            f"{few} near the onset, so the errors are too small: run on until there are "
+            f"{few} near the onset, so the errors are too small: continue until there are "
             f"{FEWEST_PASSAGES} or more"
         )
     return None

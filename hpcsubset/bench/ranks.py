@@ -35,7 +35,7 @@ class Speedup:
     lattice: str
     ranks: int
     seconds: float  # on the clock
-    speedup: float  # of the work done a second, over one rank
+    speedup: float  # of the work done per second, over one rank
 
 
 @dataclass(frozen=True)

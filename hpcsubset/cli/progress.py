@@ -14,7 +14,7 @@ Show = Callable[[float, float], None]
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc}"
 _SECONDS_PER_REDRAW = 0.2
-# In a log the lines thin out, so that a week's run leaves a thousand and a minute's run ten.
+# In a log the lines become rarer: a run of a week leaves a thousand, and one of a minute ten.
 _SHORTEST_PAUSE = 3.0
 _LONGEST_PAUSE = 600.0
 _PAUSE_SHARE = 0.25
@@ -63,7 +63,7 @@ class ProgressMeter:
         if (elapsed := now - start) < self._due or total <= 0:
             return
         self._due = elapsed + self._pause(elapsed)
-        text = f"{int(done)} of {int(total)} {self._unit}s, {span(elapsed)} gone"
+        text = f"{int(done)} of {int(total)} {self._unit}s, {span(elapsed)} elapsed"
         if done_before < done < total:
             left = span(elapsed * (total - done) / (done - done_before))
             text += f", {'at least' if self.is_lower_bound else 'about'} {left} left"

@@ -29,7 +29,7 @@ def execute(given: Given) -> int:
         if given.get("dry_run"):
             return _print_cost(forecast(settings, logbook, parts, stop), as_json=as_json)
         if settings.preset == "paper":
-            note("timing a few steps of every point, to tell the cost")
+            note("timing a few steps of every point, to estimate the cost")
             if costs := forecast(settings, logbook, parts, stop):
                 note(f"the work that is left:\n{_cost_table(costs)}")
         return _reproduce(settings, parts, stop, as_json=as_json)

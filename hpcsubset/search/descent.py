@@ -54,7 +54,7 @@ class _Minimisation:
         self._keys: list[tuple[float, float]] = []  # by which the evaluations are ranked
 
     def run(self) -> bool:
-        """Whether another leg would be in vain."""
+        """Whether another leg would be useless."""
         start = np.zeros(self._leg.links.size // 9 * 8 + 1)
         start[-1] = self._leg.mu * self._nt
         limits = np.full((2, len(start)), [[-np.inf], [np.inf]])

@@ -24,7 +24,7 @@ def test_the_time_left_ignores_the_steps_before_a_resume(clock, capsys):
         show(400, 1000)
         clock.now = 100
         show(500, 1000)
-    expected = "hpcsubset: 50%, 500 of 1000 steps, 1 min 40 s gone, about 8 min 20 s left\n"
+    expected = "hpcsubset: 50%, 500 of 1000 steps, 1 min 40 s elapsed, about 8 min 20 s left\n"
     assert capsys.readouterr() == ("", expected)
 
 

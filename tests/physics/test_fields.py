@@ -59,9 +59,9 @@ def test_a_link_outside_su3_is_refused(factor, cause):
 
 def test_single_precision_is_accepted_and_can_be_reunitarised():
     _, links = field("4x2")
-    mended = su3.reunitarise(su3.checked_links(links.astype(np.complex64)))
-    assert mended == pytest.approx(links, abs=1e-6)
-    assert abs(mended @ su3.dagger(mended) - np.eye(3)).max() < 1e-14
+    repaired = su3.reunitarise(su3.checked_links(links.astype(np.complex64)))
+    assert repaired == pytest.approx(links, abs=1e-6)
+    assert abs(repaired @ su3.dagger(repaired) - np.eye(3)).max() < 1e-14
 
 
 @pytest.mark.parametrize(

@@ -53,13 +53,13 @@ def test_a_verdict_names_each_entry_past_four_errors():
 @pytest.mark.parametrize(
     ("physics", "verdict", "said"),
     [
-        ({}, "positive", "on 2 lattices met no negative weight"),
+        ({}, "positive", "on 2 lattices found no negative weight"),
         ({}, "negative", "a confirmed counterexample"),
         ({}, "not confirmed", "could not be confirmed"),
-        ({"flavours": 2}, "negative", "met no negative weight"),
-        ({"beta": 5}, "negative", "met no negative weight"),
-        ({"subset": "tslice"}, "negative", "met no negative weight"),
-        ({"boundary": "periodic"}, "negative", "met no negative weight"),
+        ({"flavours": 2}, "negative", "found no negative weight"),
+        ({"beta": 5}, "negative", "found no negative weight"),
+        ({"subset": "tslice"}, "negative", "found no negative weight"),
+        ({"boundary": "periodic"}, "negative", "found no negative weight"),
     ],
 )
 def test_only_a_confirmed_negative_inside_the_conjecture_is_a_counterexample(

@@ -164,7 +164,7 @@ def test_a_failed_write_ends_every_rank_and_leaves_the_last_checkpoint(path, alo
     if world().rank == writer:
         resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, usual[1]))
     try:
-        with pytest.raises(SharedError, match="The last checkpoint stands"):
+        with pytest.raises(SharedError, match="The last checkpoint is intact"):
             run_job(given)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)

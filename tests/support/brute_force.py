@@ -1,4 +1,4 @@
-"""A subset's means from one LAPACK determinant a member: slow, obvious, and no engine's code."""
+"""A subset's means from one LAPACK determinant per member: slow, obvious, and without engines."""
 
 from dataclasses import replace
 from itertools import product

@@ -1,4 +1,4 @@
-"""The few numbers of which a slice's sparse matrices are made, one row of a table a slice.
+"""The few numbers of which a slice's sparse matrices are made, one table row per slice.
 
 The functions keep the precision of the links, which may be long double.
 """
@@ -58,7 +58,7 @@ def gauge_fixed(model: Model, links: Links) -> Field:
 
 
 def in_temporal_gauge(model: Model, links: Links) -> Field:
-    """For links that are in that gauge but for rounding, which this removes in place."""
+    """For links that are in that gauge up to rounding, which this removes in place."""
     links[:-1, :, 0] = np.eye(3)
     return as_stored(model, links)._replace(in_temporal_gauge=True)
 
@@ -94,7 +94,7 @@ def temporal_gauge(links: Links) -> Links:
 
 
 def transformed(links: Links, gauge: Links) -> Links:
-    """The field after the gauge transformation by one matrix a site."""
+    """The field after the gauge transformation by one matrix per site."""
     ahead = np.stack([np.roll(gauge, -1, axis=0), gauge[:, ::-1]], axis=2)
     return gauge[:, :, None] @ links @ dagger(ahead)
 

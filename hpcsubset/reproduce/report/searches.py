@@ -82,7 +82,7 @@ def conjecture_section(findings: Findings, figures: Path) -> Section:
         markdown_table(_HEADER, map(_line, inside.values())),
         "The conjecture is false on 4x2x2, where a short search can miss the negative fields. On "
         "massless Nt x 2 the weight is never negative, so a ratio there shows only how far the "
-        "minimiser came. The manual's docs/search.md has the field and the proof.",
+        "minimiser converged. The manual's docs/search.md has the field and the proof.",
         "Outside the conjecture negative weights are known to exist, so these searches test the "
         "method. A weight counts as negative only once a second computation has confirmed it.",
         markdown_table(_HEADER, map(_line, controls.values())),
@@ -121,7 +121,7 @@ def _verdict(inside: dict[str, SearchResult]) -> str:
         for name, each in inside.items()
         if each.verdict != "positive"
     ]
-    none_found = f"The searches on {len(inside)} lattices met no negative weight."
+    none_found = f"The searches on {len(inside)} lattices found no negative weight."
     return " ".join(sentences) or none_found
 
 
@@ -129,7 +129,7 @@ def _known_field() -> str:
     model, links = counterexample()
     sums = sum_alone(make_engine(model), links, model.subset, observables=False)
     return (
-        f"The known counterexample on {model.lattice}, weighed here at mu = {model.mu}, has "
+        f"The known counterexample on {model.lattice}, evaluated at mu = {model.mu}, has "
         f"Re sigma = {sums.sigma.real * math.exp(sums.log_scale):.5g} and the ratio "
         f"{sums.sigma.real / sums.abs_mean:.3g}."
     )

@@ -47,7 +47,7 @@ def table_section(findings: Findings, figures: Path) -> Section:
             ("lattice", "row", "samples", "measured", "paper", "pull", "density pull"),
             _lines(entries),
         ),
-        "The last column is a check that owes nothing to the paper: the density of the same "
+        "The last column is a check that is independent of the paper: the density of the same "
         "chains, against the exact solver. "
         + pull_verdict(density_pulls, "densities", "the exact result"),
         image(_FIGURE, "Reweighting factors on each lattice, and their pulls against the paper"),

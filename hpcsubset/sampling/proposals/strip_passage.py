@@ -17,7 +17,7 @@ from hpcsubset.physics.su3 import Links, dagger
 from hpcsubset.sampling.proposals.base import Poll
 from hpcsubset.sampling.proposals.strip_updates import SliceUpdates
 
-_FADING_IN = np.linspace(0, 1, 66)  # 64 updates a slice, which cost less than its form
+_FADING_IN = np.linspace(0, 1, 66)  # 64 updates per slice, which cost less than its form
 _FADING_OUT = _FADING_IN[::-1].copy()
 
 

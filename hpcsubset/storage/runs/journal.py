@@ -50,7 +50,7 @@ def compaction_seconds(index: RunIndex) -> float:
 class CheckpointWriter:
     """Every method is collective over `ranks`, whose rank 0 holds the lease.
 
-    If one fails, all ranks raise `SharedError`, and the last checkpoint stands.
+    If one fails, all ranks raise `SharedError`, and the last checkpoint is intact.
     """
 
     index: RunIndex  # as of the last checkpoint, from `create` or `resume` on

@@ -203,7 +203,7 @@ def test_a_write_cut_short_leaves_the_last_checkpoint(path, unbroken, limit):
     before, usual = steps_done(path), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))
     try:
-        with pytest.raises(SharedError, match=r"File too large\. The last checkpoint stands"):
+        with pytest.raises(SharedError, match=r"File too large\. The last checkpoint is intact"):
             resume(path, steps=500, checkpoint_every=60)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)

@@ -35,7 +35,7 @@ Note = Callable[[str], None]
 
 _ARITHMETIC = ("hpcsubset", "numpy", "scipy")  # whose versions may change the last bits
 _VALUES_SHOWN = 6
-_COPIES_OF_A_STATE = 4  # the last and the new one, each also on its way to or from the file
+_COPIES_OF_A_STATE = 3  # the last one, the new one, and one on its way to the file
 
 
 def say_nothing(text: str) -> None:

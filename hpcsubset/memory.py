@@ -39,7 +39,7 @@ class Budget(NamedTuple):
 _agreed: list[Budget] = []
 
 
-def shortage(needed: float, purpose: str) -> str | None:
+def shortage(needed: float, purpose: str, fix: str = "take a smaller lattice") -> str | None:
     """Why `needed` bytes cannot be held, as the rest of a sentence, or None if they can.
 
     Once the ranks have called `agree_on_budget`, the answer is the same on all of them.
@@ -49,7 +49,7 @@ def shortage(needed: float, purpose: str) -> str | None:
         return None
     return (
         f"needs {_amount(needed)} for {purpose}, past the {_amount(size)} that {cause} leaves "
-        "this process: take a smaller lattice, or ask for more memory per rank"
+        f"this process: {fix}, or ask for more memory per rank"
     )
 
 

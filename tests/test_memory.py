@@ -142,3 +142,11 @@ def test_a_scan_lets_go_of_each_engine_without_waiting_for_the_garbage_collector
         assert engines() == before
     finally:
         gc.enable()
+
+
+def test_a_run_file_past_the_memory_is_refused(memory_limit, monkeypatch, tmp_path):
+    hpcsubset.run(lattice="2x2", steps=100, warmup=0, output=tmp_path / "run.h5")
+    monkeypatch.setattr(memory, "_NEGLIGIBLE_BYTES", 0)
+    memory_limit(20_000)  # the rows take 12,000 bytes
+    with pytest.raises(hpcsubset.InputError, match="the run file needs"):
+        hpcsubset.analyze(tmp_path / "run.h5")

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcsubset.errors import InputError
+from hpcsubset.memory import shortage
 from hpcsubset.storage.runs import layout
 from hpcsubset.storage.runs.description import ChainKey, Description
 from hpcsubset.storage.runs.layout import (
@@ -147,6 +148,10 @@ class _Reading:
 
     def take(self, checkpoint: layout.Checkpoint, earlier: Parts) -> None:
         """All that is wanted of a checkpoint or, if it is damaged, nothing."""
+        kept = [part for key, part in checkpoint.parts.items() if self._keep(key)]
+        size = sum(part.rows * part.row_type.itemsize for part in kept)
+        if cause := shortage(2 * size, "two copies of its rows", "take fewer points"):
+            raise InputError(f"the run file {cause}")
         found = {}
         for key in checkpoint.parts:
             if self._keep(key):

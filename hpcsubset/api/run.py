@@ -14,6 +14,7 @@ from hpcsubset.inputs.options import keys_of, like_command, read_keys, read_with
 from hpcsubset.parallel import threads
 from hpcsubset.parallel.world import checked_world, world
 from hpcsubset.runs.driver import Outcome, run_job
+from hpcsubset.runs.plan import advice
 from hpcsubset.runs.settings import RunSettings, make_settings
 
 FileName = str | PathLike[str]
@@ -75,7 +76,10 @@ def run(
         given = read_with_file(input_file, read_keys("run", keywords))
         if given.get("dry_run"):
             raise InputError(f"{input_file} asks for a dry run: use the command `hpcsubset run`")
-        return make_settings(given)
+        settings = make_settings(given)
+        if text := advice(settings):
+            _warn(text)
+        return settings
 
     checked_world({"input_file": input_file, **dict(keywords)})
     with threads.single_threaded():

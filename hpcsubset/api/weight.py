@@ -24,9 +24,11 @@ from hpcsubset.inputs.options import Given, keys_of, like_command, read_keys
 from hpcsubset.memory import require_memory
 from hpcsubset.parallel.summation import common_instruction_set, lead
 from hpcsubset.parallel.world import Communicator, checked_world
+from hpcsubset.physics.drawn import stored_subset
 from hpcsubset.physics.gauge import mean_plaquette
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, checked_links, lattice_of
+from hpcsubset.physics.subsets import Subset
 from hpcsubset.text import field_table
 
 Number = TypeVar("Number", float, complex)
@@ -103,6 +105,7 @@ class Weight:
     "weight",
     links="the link field, an array of SU(3) matrices of shape (Nt, N1, ..., d, 3, 3)",
     mpi="share the sum among all MPI ranks",
+    draw="for a drawn subset, the links that rotate, as `read_links` gives them from a run file",
 )
 def weight(
     links: ArrayLike,
@@ -118,6 +121,7 @@ def weight(
     derivatives: bool = False,
     canonical: bool = False,
     mpi: bool = False,
+    draw: ArrayLike | None = None,
 ) -> Weight:
     """Sum the subset of `links`, as they are.
 
@@ -129,7 +133,7 @@ def weight(
 
     def checked() -> tuple[Model, Links, Given]:
         field, given = checked_links(links), read_keys("weight", keywords)
-        return model_of(given | {"lattice": lattice_of(field)}), field, given
+        return model_of(given | {"lattice": lattice_of(field)}), field, given | {"draw": draw}
 
     ranks, own_field, request = Communicator(), None, {}
     if mpi:
@@ -157,6 +161,7 @@ def weigh(
     """
     derivatives, canonical = (given.get(name, False) for name in _EXTRAS)
     engine_name, isa = given.get("engine", "auto"), common_instruction_set(ranks, given.get("isa"))
+    subset = stored_subset(model, given.get("draw"))
     engines: list[Engine] = []  # built on every rank, so that none loads a kernel on the clock
     ranks.on_each(lambda: engines.append(make_engine(model, engine_name, isa)))
 
@@ -166,12 +171,12 @@ def weigh(
             "the canonical weights": canonical and canonical_bytes(model),
         }
         require_memory(f"a weight on {model.lattice}", parts)
-        return _measure(engines[0], links, summation, ranks.size, derivatives, canonical)
+        return _measure(engines[0], links, subset, summation, ranks.size, derivatives, canonical)
 
     if progress is None:
         return lead(ranks, task)
-    circle = sums_per_circle(engines[0]) if canonical else 0
-    return lead(ranks, task, progress=_in_members(progress, model.subset.members, circle))
+    circle = sums_per_circle(model) if canonical and engines[0].visits_members else 0
+    return lead(ranks, task, progress=_in_members(progress, subset.members, circle))
 
 
 def _in_members(
@@ -192,12 +197,13 @@ def _in_members(
 def _measure(
     engine: Engine,
     links: Links,
+    subset: Subset,
     summation: Summation,
     ranks: int,
     derivatives: bool,
     canonical: bool,
 ) -> Weight:
-    subset, started = engine.model.subset, time.perf_counter()
+    started = time.perf_counter()
     sums = summation(engine, links, subset, derivatives)
     by_quarks = canonical_weights(engine, links, subset, summation) if canonical else None
     seconds = time.perf_counter() - started

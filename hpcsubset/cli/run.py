@@ -11,16 +11,17 @@ from functools import partial
 
 from hpcsubset.analysis import tables
 from hpcsubset.analysis.point import PointAnalysis, analyze_point
-from hpcsubset.cli.output import STOPPED, note, print_json, span, table
+from hpcsubset.cli import dry_run as forecasts
+from hpcsubset.cli.output import STOPPED, note, print_json, span
 from hpcsubset.cli.progress import ProgressMeter, progress_meter
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given, read_with_file
 from hpcsubset.parallel.stop import release_signals
 from hpcsubset.parallel.world import world
-from hpcsubset.physics.model import Model
 from hpcsubset.runs.driver import Outcome, run_job
-from hpcsubset.runs.dry_run import Forecast, dry_run
-from hpcsubset.runs.settings import SCANNED, RunSettings, make_settings, scan_size
+from hpcsubset.runs.dry_run import dry_run
+from hpcsubset.runs.plan import advice
+from hpcsubset.runs.settings import RunSettings, make_settings, scan_size
 from hpcsubset.runs.targets import TargetReport
 from hpcsubset.storage.runs.run_file import read_run
 
@@ -28,23 +29,28 @@ from hpcsubset.storage.runs.run_file import read_run
 _MOST_STEPS_ANALYSED = 10**6
 _MOST_POINTS_ANALYSED = 50
 _MOST_TARGETS_LISTED = 20
-_MOST_GROUPS_IN_DIGITS = 19
-_MOST_GROUPS_IN_JSON = 39  # 3^39 fits a 64-bit integer
 
 
 def execute(flags: Given) -> int:
     given = world().on_root(lambda: read_with_file(flags.get("input_file"), flags))
     settings = world().on_root(lambda: make_settings(given))
     as_json, quiet = given.get("json", False), given.get("quiet", False)
+    if text := world().on_root(lambda: advice(settings)):
+        note(text)
     if given.get("dry_run"):
         release_signals()  # there is nothing to save first
         unnamed = "output" not in given and not settings.resume
-        _print_forecast(dry_run(settings, ignore_output=unnamed), as_json=as_json)
+        forecast = dry_run(settings, ignore_output=unnamed)
+        if as_json:
+            print_json(forecasts.as_json(forecast))
+        else:
+            print(forecasts.as_text(forecast))
         return 0
     _note_short_array(given)
     with progress_meter(quiet=quiet) as show:
         show_targets = partial(_show_targets, show, len(settings.points))
-        outcome = run_job(settings, show, note=note, show_targets=show_targets)
+        announce = None if quiet else note
+        outcome = run_job(settings, show, note=note, announce=announce, show_targets=show_targets)
     if (as_json or not quiet) and world().rank == 0:
         _print_summary(settings, outcome, as_json=as_json)
     _note_targets(outcome, len(settings.points), quiet=quiet)
@@ -87,36 +93,10 @@ def _note_short_array(given: Given) -> None:
         )
 
 
-def _print_forecast(forecast: Forecast, *, as_json: bool) -> None:
-    if as_json:
-        print_json(_forecast_data(forecast))
-        return
-    rows: list[list[object]] = [
-        ["point", *SCANNED, "members", "engine", "steps left", "per step", "in all"]
-    ]
-    for number, point in enumerate(forecast.points):
-        rows.append(
-            [
-                number,
-                *(getattr(point.model, name) for name in SCANNED),
-                _members(point.model),
-                point.engine,
-                point.steps,
-                span(point.step_seconds),
-                span(point.core_seconds),
-            ]
-        )
-    print(table(rows))
-    print("\nTimes are measured here, for one core. Steps count every chain, and the warm-up.")
-    totals = [
-        ["Total:", f"{span(forecast.core_seconds)} of one core"],
-        ["As launched:", f"{span(forecast.launched_seconds)} on {_ranks(forecast.launched_ranks)}"],
-        ["Sensible:", f"{span(forecast.seconds)} on {_ranks(forecast.ranks)}"],
-    ]
-    print(table(totals))
-
-
 def _note_stop(settings: RunSettings, outcome: Outcome) -> None:
+    if not outcome.steps:
+        note(f"stopped by {outcome.reason} while choosing subsets; to continue, repeat the command")
+        return
     note(
         f"stopped by {outcome.reason} at {outcome.steps_done} of {outcome.steps} measured steps; "
         f"to continue: hpcsubset run --output {values.shell_word(settings.output)} --resume"
@@ -150,42 +130,8 @@ def _print_summary(settings: RunSettings, outcome: Outcome, *, as_json: bool) ->
         print(tables.table(points) if points else f"For the results: hpcsubset analyze {name}")
         print(
             f"\nFinished {name}: {outcome.steps_done} steps, seed {outcome.seed}. "
-            f"This job took {span(outcome.seconds)} on {_ranks(world().size)}."
+            f"This job took {span(outcome.seconds)} on {forecasts.ranks(world().size)}."
         )
         if reached := sum(each.reached for each in outcome.targets):
             print(f"Target errors reached: {reached} of {len(outcome.targets)}.")
     sys.stdout.flush()
-
-
-def _forecast_data(forecast: Forecast) -> dict[str, object]:
-    points = [
-        {
-            "parameters": point.model.parameters(),
-            "members": point.members
-            if len(point.model.subset.groups) <= _MOST_GROUPS_IN_JSON
-            else None,
-            "engine": point.engine,
-            "steps": point.steps,
-            "step_seconds": point.step_seconds,
-        }
-        for point in forecast.points
-    ]
-    return {
-        "points": points,
-        "core_seconds": forecast.core_seconds,
-        "ranks": forecast.ranks,
-        "seconds": forecast.seconds,
-    }
-
-
-def _members(model: Model) -> str:
-    power = f"3^{len(model.subset.groups)}"
-    return (
-        f"{power} = {model.subset.members}"
-        if len(model.subset.groups) <= _MOST_GROUPS_IN_DIGITS
-        else power
-    )
-
-
-def _ranks(count: int) -> str:
-    return f"{count} rank{'s' * (count != 1)}"

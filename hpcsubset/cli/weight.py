@@ -14,8 +14,8 @@ from hpcsubset.inputs.model_input import model_of
 from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.world import world
 from hpcsubset.physics.model import Model
-from hpcsubset.physics.su3 import Links, lattice_of
-from hpcsubset.storage.gauge.link_files import read_links
+from hpcsubset.physics.su3 import lattice_of
+from hpcsubset.storage.gauge.link_files import LinkFile, read_links
 
 _DERIVATIVES = ("dsigma_dmu", "dsigma_dm", "dlog_sigma_dmu", "dlog_sigma_dm")
 _CANONICAL = {
@@ -27,11 +27,11 @@ _CANONICAL = {
 
 
 def execute(given: Given) -> int:
-    model, links, notes = world().on_root(lambda: _read(given))
+    model, file = world().on_root(lambda: _read(given))
     derivatives = "derivatives" in given
     with progress_meter("member") as show:
-        result = weigh(world(), model, links, given, show)
-    for text in notes:  # not earlier, so that a refusal stays one line
+        result = weigh(world(), model, file.links, given | {"draw": file.draw}, show)
+    for text in file.notes:  # not earlier, so that a refusal stays one line
         note(text)
     if result.relative_error >= 1:
         note("sigma is no larger than its rounding error, so it may be zero")
@@ -42,11 +42,11 @@ def execute(given: Given) -> int:
     return 0
 
 
-def _read(given: Given) -> tuple[Model, Links, tuple[str, ...]]:
+def _read(given: Given) -> tuple[Model, LinkFile]:
     place = {name: given[name] for name in ("point", "chain", "step") if name in given}
     file = read_links(given["links"], given.get("lattice"), **place)
     stored = file.model.parameters() if file.model else {}
-    return model_of(stored | given | {"lattice": lattice_of(file.links)}), file.links, file.notes
+    return model_of(stored | given | {"lattice": lattice_of(file.links)}), file
 
 
 def _as_json(model: Model, result: Weight, derivatives: bool) -> dict[str, object]:
@@ -79,7 +79,10 @@ def _as_text(model: Model, result: Weight, derivatives: bool) -> str:
     if result.plaquette is not None:
         rows.append(("plaquette", f"{result.plaquette:.10f}"))
     rows += [
-        ("members", f"3^{len(model.subset.groups)} = {result.members}"),
+        (
+            "members",
+            f"3^{len(model.subset.groups)} = " * (not model.subset.is_drawn) + str(result.members),
+        ),
         ("engine", f"{result.engine} ({result.isa})"),
         ("ranks", str(result.ranks)),
         ("time", span(result.seconds)),

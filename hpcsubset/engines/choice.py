@@ -17,6 +17,7 @@ _MOST_GROUPS_BEFORE_STRIP = 13
 
 def choose_engine(model: Model, name: str = "auto", *, needs_abs_mean: bool = False) -> str:
     """The name of an engine that can sum `model`. No timing enters, and nothing is allocated."""
+    model.subset.check_named()
     name = str(name).strip().lower()
     if name != "auto" and name not in ENGINES:
         raise InputError(f"unknown engine {name!r}: use auto, {', '.join(ENGINES)}")
@@ -26,7 +27,7 @@ def choose_engine(model: Model, name: str = "auto", *, needs_abs_mean: bool = Fa
             return candidate
     if name != "auto":
         raise InputError(f"the {name} engine {reason}")
-    hint = "" if dense.size_objection(model) else " (the subset collective is in reach)"
+    hint = "" if dense.size_objection(model) else " (in a run, use --subset auto)"
     raise InputError(f"no engine reaches this: {candidate} {reason}{hint}")
 
 

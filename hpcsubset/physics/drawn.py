@@ -9,8 +9,9 @@ import functools
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from hpcsubset.errors import InputError
 from hpcsubset.physics.gauge import plaquette_traces
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
@@ -28,6 +29,7 @@ _COUNTS = np.array([len(each) for each in _ROTATIONS])
 def draw_subset(model: Model, links: Links, rng: np.random.Generator) -> Subset:
     """The subset to sum for this field. A fixed one is returned as it is."""
     if not model.subset.is_drawn:
+        model.subset.check_named()
         return model.subset
     lattice = model.lattice
     is_candidate, allowed = lattice.parity == 0, np.full(lattice.volume, 3, np.uint8)
@@ -57,6 +59,23 @@ def decode(model: Model, draw: Draw) -> Subset:
         groups=tuple((link,) for link in (sites * model.lattice.dimensions).tolist()),
         rotations=tuple(_ROTATIONS[code] for code in draw.ravel()[sites].tolist()),
     )
+
+
+def stored_subset(model: Model, draw: ArrayLike | None) -> Subset:
+    """The subset of a field that was kept with this draw, or with none."""
+    if not model.subset.is_drawn:
+        return model.subset
+    if draw is None:
+        raise InputError(
+            f"the subset {model.subset} is drawn in a run, and only its run file has the draw: "
+            "take the links from there, or name a fixed subset"
+        )
+    codes = np.asarray(draw)
+    if codes.shape == model.lattice.extents and np.isin(codes, range(len(_ROTATIONS))).all():
+        subset = decode(model, codes.astype(np.uint8))
+        if subset.members <= subset.budget:
+            return subset
+    raise InputError(f"the draw is not one of {model.subset} on {model.lattice}: use its run's")
 
 
 def _thresholds(rng: np.random.Generator, count: int) -> NDArray[np.float64]:

@@ -1,7 +1,7 @@
 """Everything that defines a subset's weight, apart from the links."""
 
 import cmath
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Complex, Integral
 
 from hpcsubset.errors import InputError
@@ -57,6 +57,9 @@ class Model:
     @property
     def periodic(self) -> bool:
         return self.boundary == "periodic"
+
+    def with_subset(self, name: str) -> "Model":
+        return replace(self, subset=parse_subset(self.lattice, name))
 
     def parameters(self) -> dict[str, object]:
         """The fields under the names of their flags, ready for JSON."""

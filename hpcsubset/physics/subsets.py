@@ -31,6 +31,7 @@ class Subset:
     is_temporal: bool = True  # it rotates no spatial link
     quarks_per_term: int = 3  # 1 unless the collective rotation removes the triality
     budget: int = 0  # the most members of a subset that is drawn anew for each field
+    is_automatic: bool = False  # it stands for one that a run has yet to choose
 
     def __str__(self) -> str:
         return self.name
@@ -48,6 +49,10 @@ class Subset:
         """In any step of a chain."""
         return self.budget or self.members
 
+    def check_named(self) -> None:
+        if self.is_automatic:
+            raise InputError("only a run chooses the subset auto: name one here, such as tslice")
+
 
 @functools.lru_cache(maxsize=64)
 def parse_subset(lattice: Lattice, typed: str) -> Subset:
@@ -55,6 +60,8 @@ def parse_subset(lattice: Lattice, typed: str) -> Subset:
     text = re.sub(r"\s", "", typed.lower())
     last = lattice.nt - 1
     match re.sub("[-_]", "", text):
+        case "auto":
+            return Subset("auto", is_automatic=True)
         case "none":
             return Subset("none", is_rigid=True, quarks_per_term=1)
         case "collective":

@@ -9,7 +9,6 @@ from typing import TypeVar
 
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.model import Model
-from hpcsubset.physics.subsets import parse_subset
 from hpcsubset.reproduce import paper
 from hpcsubset.reproduce.tasks import Sampling, Search, Task
 from hpcsubset.sampling.options import ChainOptions
@@ -164,7 +163,7 @@ def _coupling(preset: str) -> Iterator[Point]:
             quenched = ChainOptions("phase-quenched", warmup=30, observables=False)
             yield _point(
                 preset,
-                replace(model, subset=parse_subset(model.lattice, "none")),
+                model.with_subset("none"),
                 4 * samples,
                 quenched,
             )

@@ -9,6 +9,7 @@ from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.teams import Progress, Teamwork
 from hpcsubset.parallel.world import Communicator, abort_on_error, world
 from hpcsubset.runs import plan
+from hpcsubset.runs.pilot import choose_subsets
 from hpcsubset.runs.plan import Note
 from hpcsubset.runs.progress import ShowTargets, WorkLeft
 from hpcsubset.runs.running_chain import RunningChain, Unsaved
@@ -50,23 +51,32 @@ def run_job(
     progress: Progress | None = None,
     *,
     note: Note | None = None,
+    announce: Note | None = None,
     communicator: Communicator | None = None,
     stop: Stop | None = None,
     show_targets: ShowTargets | None = None,
 ) -> Outcome:
-    """Collective: work until finished or stopped. Rank 0 calls the functions."""
+    """Collective: work until finished or stopped. Rank 0 calls the functions.
+
+    `note` hears what may be a surprise, and `announce` the subsets that `auto` chooses.
+    """
     ranks, began = communicator or world(), time.monotonic()
     if ranks.rank > 0:
-        progress = note = None
+        progress = note = announce = None
     with ExitStack() as stack:
         own_stop = stack.enter_context(stopping(settings.wall_time))
+        stop = stop or own_stop
         stack.enter_context(abort_on_error())
         isa = common_instruction_set(ranks, settings.isa)
         ranks.on_root(lambda: plan.is_resumed(settings))  # refuse before leasing
         lease = stack.enter_context(leased(settings.output, ranks))
-        writer, states = _open_run(settings, ranks, lease, isa, note or plan.say_nothing)
+        chosen = choose_subsets(settings, ranks, isa, stop, announce or plan.say_nothing)
+        if chosen is None:
+            seed, seconds = ranks.broadcast((plan.seed_of(settings), time.monotonic() - began))
+            return Outcome(False, stop.agreed(ranks), seed, 0, 0, seconds)
+        writer, states = _open_run(chosen, ranks, lease, isa, note or plan.say_nothing)
         work = WorkLeft(writer.index, states, ranks, progress, show_targets)
-        teamwork = Teamwork(ranks, stop or own_stop, writer.index.description.checkpoint_every)
+        teamwork = Teamwork(ranks, stop, writer.index.description.checkpoint_every)
         reason = _main_loop(teamwork, writer, work, isa)
     index, run = writer.index, writer.index.description
     ends = [index.expected_steps(number) for number in range(len(run.points))]

@@ -1,33 +1,46 @@
 """What a run would cost, from a short measurement on this machine. Writes nothing."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from hpcsubset.inputs.options import TargetError
+from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.world import Communicator, world
-from hpcsubset.physics.model import Model
 from hpcsubset.runs import plan
 from hpcsubset.runs.cost import MOST_RANKS, Cost
+from hpcsubset.runs.pilot import choose_subsets
 from hpcsubset.runs.running_chain import warmup_left
 from hpcsubset.runs.schedule import schedule
 from hpcsubset.runs.settings import RunSettings
-from hpcsubset.runs.timing import timed_steps
-from hpcsubset.storage.runs.description import ChainKey, Point
+from hpcsubset.runs.timing import timed_steps, trial_run
+from hpcsubset.storage.runs.description import ChainKey, Description, Point
 from hpcsubset.storage.runs.layout import STATE
 from hpcsubset.storage.runs.recovery import recover
 
 SHORTEST_JOB = 10.0  # seconds: no more ranks are suggested for a job that takes less
+_TRIAL_SECONDS, _ALL_TRIALS_SECONDS = 20.0, 60.0
+_FEWEST_STEPS = 100  # from which an error can be told
 _MOST_REGROUPINGS = 20  # that a forecast follows
+
+
+class Outlook(NamedTuple):
+    """How far a point has to go."""
+
+    steps: int  # measured ones per chain; with target errors, as expected
+    is_lower_bound: bool = False
+    percent_seconds: float | None = None  # of one core, to an error of 1% on the density
+    remark: str = ""  # why that is unknown
 
 
 @dataclass(frozen=True)
 class PointForecast:
-    model: Model
-    engine: str
-    members: int
+    point: Point
     steps: int  # that are left, over all chains and with the warm-up
     step_seconds: float  # of a measured step on one core
     core_seconds: float
+    outlook: Outlook
 
 
 @dataclass(frozen=True)
@@ -46,45 +59,73 @@ def dry_run(
     """Collective. Refuses what the run would refuse, and counts only what a resume has left."""
     ranks = communicator or world()
     isa = common_instruction_set(ranks, settings.isa)
-    return ranks.on_root(lambda: _forecast(*_work_left(settings, ignore_output), isa, ranks.size))
+    ranks.on_root(lambda: ignore_output or plan.is_resumed(settings))  # refuse before the pilots
+    chosen = choose_subsets(settings, ranks, isa, Stop(), plan.say_nothing)
+    if chosen is None:
+        raise KeyboardInterrupt
+    return ranks.on_root(lambda: _forecast(*_begun(chosen, ignore_output), isa, ranks.size))
 
 
-def _work_left(
+def _begun(
     settings: RunSettings, ignore_output: bool
-) -> tuple[tuple[Point, ...], dict[ChainKey, tuple[int, int]]]:
-    """The settled points, and each unfinished chain's warm-up steps and measured steps."""
-    if not ignore_output and plan.is_resumed(settings):
-        ledger, saved = recover(settings.output, lambda key: key.table == STATE)
-        run = plan.resumed_run(ledger.description, settings, plan.say_nothing)
-        done = {key: ledger.steps_done(key) for key in run.chain_keys()}
-    else:
+) -> tuple[Description, dict[ChainKey, tuple[int, int]]]:
+    """The run, and for each chain the warm-up steps that are left and the measured ones done."""
+    if ignore_output or not plan.is_resumed(settings):
         run = plan.new_run(settings, plan.say_nothing)
-        done, saved = dict.fromkeys(run.chain_keys(), 0), {}
-    return run.points, {
-        key: (warmup_left(point, key, saved), point.steps - steps)
-        for key, steps in done.items()
-        if steps < (point := run.points[key[0]]).steps
+        return run, {key: (run.points[key[0]].options.warmup, 0) for key in run.chain_keys()}
+    index, saved = recover(settings.output, lambda key: key.table == STATE)
+    run = plan.resumed_run(index.description, settings, plan.say_nothing)
+    return run, {
+        key: (warmup_left(run.points[key[0]], key, saved), index.steps_done(key))
+        for key in run.chain_keys()
     }
 
 
+def _outlook(point: Point, step: Cost, seed: int, isa: str, seconds: float) -> Outlook:
+    """From a trial run of so many seconds, if `auto` or a target asks for one."""
+    if not (point.subset_reason or point.targets) or not point.options.observables:
+        return Outlook(point.steps)
+    goal = (
+        min(point.steps, math.ceil(_FEWEST_STEPS / point.chains)) if point.targets else point.steps
+    )
+    if _FEWEST_STEPS * step.seconds() > 2 * seconds:
+        return Outlook(goal, bool(point.targets), None, "the steps are too long to tell")
+    run = trial_run(point, seed, isa, seconds, lambda run: run.steps > 300 and run.has_sign(10))
+    if not run.has_sign(3):
+        goal = min(point.steps, math.ceil(run.steps / point.chains)) if point.targets else goal
+        return Outlook(goal, bool(point.targets), None, "the sign is too small to tell")
+    needs = [
+        run.steps_to(each) if each.observable in run.history else None for each in point.targets
+    ]
+    if point.targets:
+        wanted = max([_FEWEST_STEPS, *filter(None, needs)])
+        goal = min(point.steps, math.ceil(wanted / point.chains))
+    if (steps := run.steps_to(TargetError("density", 0.01, relative=True))) is None:
+        return Outlook(goal, None in needs, None, "the density may be zero")
+    return Outlook(goal, None in needs, max(steps, _FEWEST_STEPS) * step.seconds())
+
+
 def _forecast(
-    points: Sequence[Point], left: dict[ChainKey, tuple[int, int]], isa: str, launched: int
+    run: Description, begun: dict[ChainKey, tuple[int, int]], isa: str, launched: int
 ) -> Forecast:
+    points = run.points
     alike = {_cost_class(point): point for point in points}
     measured = {kind: timed_steps(point, isa) for kind, point in alike.items()}
     timings = [measured[_cost_class(point)] for point in points]
+    trial = min(_TRIAL_SECONDS, max(_ALL_TRIALS_SECONDS / len(points), 1))
+    outlooks = [
+        _outlook(point, step, run.seed, isa, trial)
+        for point, (_, step) in zip(points, timings, strict=True)
+    ]
     costs, steps, seconds = {}, [0] * len(points), [0.0] * len(points)
-    for key, (warmup, sampling) in left.items():
+    for key, (warmup, done) in begun.items():
         warmup_step, step = timings[key[0]]
-        costs[key] = step.times(sampling).plus(warmup_step.times(warmup))
-        steps[key[0]] += warmup + sampling
-        seconds[key[0]] += costs[key].seconds()
-    forecasts = tuple(
-        PointForecast(
-            point.model, point.engine, point.model.subset.members, count, step.seconds(), total
-        )
-        for point, (_, step), count, total in zip(points, timings, steps, seconds, strict=True)
-    )
+        if (sampling := outlooks[key[0]].steps - done) > 0:
+            costs[key] = step.times(sampling).plus(warmup_step.times(warmup))
+            steps[key[0]] += warmup + sampling
+            seconds[key[0]] += costs[key].seconds()
+    step_seconds = [step.seconds() for _, step in timings]
+    forecasts = tuple(map(PointForecast, points, steps, step_seconds, seconds, outlooks))
     sensible = {step: step.sensible_ranks() for _, step in measured.values()}
     ranks = _sensible_job(costs, [sensible[step] for _, step in timings])
     wall_seconds = [_wall_seconds(costs, each) for each in (ranks, launched)]
@@ -94,7 +135,8 @@ def _forecast(
 def _cost_class(point: Point) -> object:
     """Points that differ only in the size of mu, mass or beta cost about the same."""
     m = point.model
-    return m.lattice, m.subset, m.flavours, bool(m.mass), bool(m.beta), point.engine, point.options
+    beta = m.beta if m.subset.is_drawn else bool(m.beta)  # it decides how many links can rotate
+    return m.lattice, m.subset, m.flavours, bool(m.mass), beta, point.engine, point.options
 
 
 def _sensible_job(costs: dict[ChainKey, Cost], sensible: list[int]) -> int:

@@ -23,6 +23,7 @@ from hpcsubset.inputs.options import check_resume
 from hpcsubset.memory import require_memory
 from hpcsubset.parallel.world import Communicator, library
 from hpcsubset.physics.su3 import Links
+from hpcsubset.runs.cost import estimated_step
 from hpcsubset.runs.settings import SCANNED, RunSettings
 from hpcsubset.sampling.measurement import columns
 from hpcsubset.sampling.proposals.choice import KINDS, resolve
@@ -36,6 +37,7 @@ Note = Callable[[str], None]
 _ARITHMETIC = ("hpcsubset", "numpy", "scipy")  # whose versions may change the last bits
 _VALUES_SHOWN = 6
 _COPIES_OF_A_STATE = 3  # the last one, the new one, and one on its way to the file
+_DAY = 86_400
 
 
 def say_nothing(text: str) -> None:
@@ -78,21 +80,45 @@ def is_resumed(settings: RunSettings) -> bool:
         raise InputError(f"cannot write {path}: {error.strerror}: choose another output") from None
 
 
+def seed_of(settings: RunSettings) -> int:
+    return secrets.randbits(48) if settings.seed is None else settings.seed
+
+
 def new_run(settings: RunSettings, note: Note) -> Description:
     points = settings.points
     if not points or len(set(map(_identity, points))) < len(points):
         raise InputError("a run needs at least one point, and each point only once")
-    settled = tuple(map(_settled, points))
-    _check_memory(settled)
+    points = tuple(map(settled, points))
+    check_memory(points)
     return Description(
-        secrets.randbits(48) if settings.seed is None else settings.seed,
-        settled,
-        tuple(map(history_columns, settled)),
+        seed_of(settings),
+        points,
+        tuple(map(history_columns, points)),
         settings.start,
         settings.save_links_every,
         settings.checkpoint_every,
         jobs=(),
-        start_links=_start_links(settled, settings.start, note),
+        start_links=_start_links(points, settings.start, note),
+    )
+
+
+def advice(settings: RunSettings) -> str:
+    """What to tell the user before a run whose sums would take days, or ""."""
+    points = [settled(each) for each in settings.points if not each.model.subset.is_automatic]
+    seconds = max(
+        (
+            estimated_step(point).shared * min(point.steps, Point.steps) * point.chains
+            for point in points
+            if not point.subset_reason
+        ),
+        default=0,
+    )
+    if seconds < _DAY:
+        return ""
+    days = float(f"{seconds / _DAY:.1g}")
+    return (
+        f"one point with this subset takes about {days:g} day{'s' * (days > 1)} of one core: "
+        "--subset auto chooses one that reaches a given error sooner"
     )
 
 
@@ -110,7 +136,7 @@ def resumed_run(stored: Description, settings: RunSettings, note: Note) -> Descr
         points.append(replace(old, steps=new.steps, chains=new.chains, targets=new.targets))
         fixed = replace(new, steps=old.steps, targets=old.targets)
         check_resume(path, old.parameters(), fixed.parameters(), may_grow=["chains"])
-        if history_columns(_settled(points[-1])) != names:
+        if history_columns(settled(points[-1])) != names:
             raise InputError(
                 f"{path} has other measurements than this release makes: continue it with "
                 f"hpcsubset {stored.jobs[-1].versions['hpcsubset']}"
@@ -119,8 +145,8 @@ def resumed_run(stored: Description, settings: RunSettings, note: Note) -> Descr
         check_resume(path, stored.parameters(), {"seed": settings.seed})
     if settings.start != stored.start and not _has_same_links(stored, settings.start, note):
         check_resume(path, stored.parameters(), {"start": settings.start})
-    points += map(_settled, given.values())
-    _check_memory(points)
+    points += map(settled, given.values())
+    check_memory(points)
     if stored.start_links is not None:
         _check_one_lattice(points)
     if given:
@@ -150,7 +176,7 @@ def _identity(point: Point) -> object:
     return identity(point.model), point.options.ensemble
 
 
-def _settled(point: Point) -> Point:
+def settled(point: Point) -> Point:
     """`point` with its engine and proposal named, if it can be sampled."""
     model, options = point.model, point.options
     if model.mu.imag:
@@ -164,11 +190,11 @@ def _settled(point: Point) -> Point:
                 f"target_error names the {name}, which is not measured on {model.lattice}: {fix}"
             )
     point = replace(point, engine=engine, options=resolve(options, engine))
-    _check_memory([point])
+    check_memory([point])
     return point
 
 
-def _check_memory(points: Sequence[Point]) -> None:
+def check_memory(points: Sequence[Point]) -> None:
     """A rank works on one chain at a time, and rank 0 also keeps the state of every chain."""
     links = sum(p.chains * math.prod(p.model.lattice.link_shape) for p in points)
     for point in points:

@@ -7,11 +7,12 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from hpcsubset.engines.choice import choose_engine
+from hpcsubset.engines.choice import ENGINES, choose_engine
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.inputs.model_input import PHYSICS, identity, model_of
 from hpcsubset.inputs.options import MAX_CHAINS, MAX_STEPS, Given
+from hpcsubset.physics.model import Model
 from hpcsubset.sampling.proposals.choice import resolve
 from hpcsubset.storage.runs.description import Point
 from hpcsubset.storage.runs.run_file import read_description
@@ -58,12 +59,14 @@ def _points(given: Given, stored: tuple[Point, ...]) -> tuple[Point, ...]:
     picks_from_stored = "point" in given and len(stored) > 1
     if stored and not picks_from_stored and not given.keys() & PHYSICS:
         return tuple(_point(point.parameters(), given) for point in stored)
-    known = {identity(point.model): point.parameters() for point in stored}
-    usual = _as_asked(stored[0]) if stored else {}
-    return tuple(
-        _point(known.get(identity(model_of(physics)), usual), given | physics)
-        for physics in _scan(given, stored)
-    )
+    known = {identity(model): point for point in stored for model in (point.model, _asked(point))}
+    usual, points = _as_asked(stored[0]) if stored else {}, []
+    for physics in _scan(given, stored):
+        if old := known.get(identity(model_of(physics))):
+            points.append(_point(old.parameters(), given | physics | {"subset": old.model.subset}))
+        else:
+            points.append(_point(usual, given | physics))
+    return tuple(points)
 
 
 def _point(stored: dict[str, Any], given: Given) -> Point:
@@ -74,6 +77,11 @@ def _point(stored: dict[str, Any], given: Given) -> Point:
     return Point.from_parameters(stored | given)
 
 
+def _asked(point: Point) -> Model:
+    """Its model as the user gave it."""
+    return point.model.with_subset("auto") if point.subset_reason else point.model
+
+
 def _as_asked(point: Point) -> dict[str, Any]:
     """What a new point takes from a stored one: all but the choices that `auto` would make."""
     options = replace(point.options, proposal="auto")
@@ -81,6 +89,10 @@ def _as_asked(point: Point) -> dict[str, Any]:
         "engine": choose_engine(point.model, needs_abs_mean=options.needs_abs_mean),
         "proposal": resolve(options, point.engine).proposal,
     }
+    if point.subset_reason:
+        automatic["subset_reason"] = point.subset_reason
+        if not ENGINES[point.engine].visits_members:  # it was chosen with the subset
+            automatic["engine"] = point.engine
     return {name: old for name, old in point.parameters().items() if old != automatic.get(name)}
 
 
@@ -91,7 +103,7 @@ def _scan(given: Given, stored: tuple[Point, ...]) -> list[dict[str, Any]]:
         if name in given:
             axes[name] = given[name] if name in SCANNED else (given[name],)
         elif stored:
-            axes[name] = tuple(dict.fromkeys(point.model.parameters()[name] for point in stored))
+            axes[name] = tuple(dict.fromkeys(_asked(point).parameters()[name] for point in stored))
     if "lattice" not in axes:
         absent = f"there is no {given['output']} to resume, and " if given.get("resume") else ""
         raise InputError(

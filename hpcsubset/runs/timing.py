@@ -1,18 +1,23 @@
-"""Time a chain's step on one core within a second or two, however long its sums would take."""
+"""Short measurements on one core: the time of a step, and the errors that steps buy."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from time import thread_time
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from hpcsubset.analysis.estimates import Estimate, estimate
 from hpcsubset.engines.base import Engine, sum_alone
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.engines.sums import Sums, accumulate, empty_total
+from hpcsubset.inputs.options import TargetError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links
 from hpcsubset.physics.subsets import Subset
 from hpcsubset.runs.cost import Cost
-from hpcsubset.sampling.chain import Chain
+from hpcsubset.sampling.chain import Chain, sample
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.proposals.choice import make_proposal
 from hpcsubset.storage.runs.description import Point
@@ -23,10 +28,59 @@ _WARMUP_SECONDS = 0.5
 _WARMUP_STEPS = 30
 _STEPPING_SECONDS = 0.3
 _PASSES = 4
+_ZERO = 1e-10  # an observable below this is rounding
+_TRIAL_BLOCK = 10  # steps
+
+
+class TrialRun(NamedTuple):
+    history: dict[str, NDArray[np.float64]]
+    seconds: float
+
+    @property
+    def steps(self) -> int:
+        return len(self.history["sign"])
+
+    def estimate(self, name: str) -> Estimate:
+        signs = None if name == "sign" else [self.history["sign"]]
+        return estimate([self.history[name]], signs)
+
+    def has_sign(self, errors: float) -> bool:
+        """Whether the sign is so many standard errors above zero."""
+        sign = self.estimate("sign")
+        return (
+            sign.value is not None and sign.error is not None and sign.value > errors * sign.error
+        )
+
+    def steps_to(self, target: TargetError) -> float | None:
+        """For all chains together. None for a relative error of what may be zero."""
+        found = self.estimate(target.observable)
+        assert found.value is not None
+        assert found.error is not None
+        if target.relative and abs(found.value) <= max(2 * found.error, _ZERO):
+            return None
+        limit = target.size * (abs(found.value) if target.relative else 1)
+        return self.steps * (found.error / limit) ** 2
+
+
+def trial_run(
+    point: Point, seed: int, isa: str, seconds: float, is_enough: Callable[[TrialRun], bool]
+) -> TrialRun:
+    """A real chain, for about so many seconds after a short warm-up, or until it `is_enough`."""
+    options = replace(point.options, warmup=min(point.options.warmup, _WARMUP_STEPS))
+    chain = Chain(make_engine(point.model, point.engine, isa), options, point.stream(seed, 0))
+    sample(chain, 1)
+    began, blocks = thread_time(), [sample(chain, _TRIAL_BLOCK)]
+    while True:
+        for _ in range(len(blocks)):
+            if not (is_late := thread_time() - began > seconds):
+                blocks.append(sample(chain, _TRIAL_BLOCK))
+        history = {name: np.concatenate([each[name] for each in blocks]) for name in chain.columns}
+        if is_enough(run := TrialRun(history, thread_time() - began)) or is_late:
+            return run
 
 
 def timed_steps(point: Point, isa: str) -> tuple[Cost, Cost]:
-    """A step of the warm-up and a measured one. `point` has its engine and proposal settled."""
+    """A step of the warm-up and a measured one, within a second or two however long they take."""
     engine, clock = make_engine(point.model, point.engine, isa), _SumClock()
     options = replace(point.options, warmup=min(point.options.warmup, _WARMUP_STEPS))
     chain = Chain(engine, options, (0,), clock.sum)
@@ -80,8 +134,8 @@ class _SumClock:
     """A summation that notes what each whole sum would take, and cuts the long ones short."""
 
     def __init__(self) -> None:
-        self._whole: set[tuple[Model, bool]] = set()
-        self._extrapolated: dict[tuple[Model, bool], tuple[Sums, float]] = {}
+        self._whole: set[object] = set()
+        self._extrapolated: dict[object, tuple[Sums, float]] = {}
         self.reset()
 
     @property
@@ -93,11 +147,11 @@ class _SumClock:
         self.seconds: list[float] = []
 
     def sum(self, engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
-        began, kind = thread_time(), (engine.model, observables)
+        began, kind = thread_time(), (engine.model, observables, subset.members.bit_length())
         if kind not in self._whole and kind not in self._extrapolated:
-            sample = _sample(engine, links, subset, observables)
-            if sample[1] > _WHOLE_SUM_SECONDS:
-                self._extrapolated[kind] = sample
+            part = _first_items(engine, links, subset, observables)
+            if part[1] > _WHOLE_SUM_SECONDS:
+                self._extrapolated[kind] = part
             else:
                 self._whole.add(kind)
         if kind in self._extrapolated:
@@ -111,7 +165,9 @@ class _SumClock:
         return sums
 
 
-def _sample(engine: Engine, links: Links, subset: Subset, observables: bool) -> tuple[Sums, float]:
+def _first_items(
+    engine: Engine, links: Links, subset: Subset, observables: bool
+) -> tuple[Sums, float]:
     """The sums of the first few items, and the time for all at the pace of the last of these."""
     began, total, first, items = thread_time(), empty_total(), 0, engine.items(subset)
     engine.load(links, subset, observables)

@@ -36,6 +36,10 @@ class SearchSettings:
     def __post_init__(self) -> None:
         if not (self.fields or self.starts):
             raise InputError("fields and starts are both 0, which leaves nothing to do: raise one")
+        if self.model.subset.is_drawn:
+            raise InputError(
+                f"a search needs a fixed subset, such as full, not {self.model.subset}"
+            )
         if not self.fixed_mu:
             object.__setattr__(self, "model", replace(self.model, mu=0.0))
         object.__setattr__(self, "engine", choose_engine(self.model, self.engine))

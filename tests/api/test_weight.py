@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+import hpcsubset
 from hpcsubset.api.weight import weigh, weight
 from hpcsubset.errors import InputError
 from hpcsubset.parallel.world import Communicator
@@ -102,3 +103,16 @@ assert (own.sigma == shared.sigma) == (world().rank == 0)
 """
     done = launch(code=code, ranks=2)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_draw_of_a_run_gives_back_its_weight_and_no_other_draw_is_made_up(tmp_path):
+    path, physics = tmp_path / "run.h5", {"mu": 0.3, "beta": 1.0, "subset": "drawn:50"}
+    hpcsubset.run(lattice="4x4", steps=3, warmup=4, seed=1, output=path, **physics)
+    file, (chain,) = hpcsubset.read_links(path), hpcsubset.history(path)
+    found = hpcsubset.weight(file.links, draw=file.draw, **physics)
+    assert np.log(abs(found.sigma.real)) == pytest.approx(chain.columns["log_weight"][-1])
+    assert 1 < found.members <= 50
+    with pytest.raises(hpcsubset.InputError, match="only its run file has the draw"):
+        hpcsubset.weight(file.links, **physics)
+    with pytest.raises(hpcsubset.InputError, match="not one of drawn:50"):
+        hpcsubset.weight(file.links, draw=np.full((4, 4), 3), **physics)

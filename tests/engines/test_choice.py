@@ -45,7 +45,7 @@ def test_the_rule_is_fixed(memory, lattice, more, expected):
         ("4x4", {"name": "strip"}, "strip engine needs a lattice Nt x 2"),
         ("4x2", {"name": "strip", "needs_abs_mean": True}, "visits no members"),
         ("64x2", {"needs_abs_mean": True}, r"3\^65 members, past the limit"),
-        ("4x4x4x4", {}, r"3\^253 members.*collective is in reach"),
+        ("4x4x4x4", {}, r"3\^253 members.*use --subset auto"),
         ("4x16x16x16", {"subset": "collective"}, "limit of 15000 sites"),
         ("16x8x8x8", {"subset": "collective"}, "needs 4.8 GB.*the 4.0 GB"),
     ],

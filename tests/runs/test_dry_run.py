@@ -1,18 +1,22 @@
 """The forecast's arithmetic, on a clock that only the work items advance."""
 
 from dataclasses import replace
+from itertools import count
 
 import pytest
 
+import hpcsubset
 from hpcsubset.engines.lu import LuEngine
 from hpcsubset.errors import InputError
+from hpcsubset.inputs.options import read_keys
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.runs import dry_run as dry_run_module
-from hpcsubset.runs import timing
+from hpcsubset.runs import plan, timing
 from hpcsubset.runs.cost import Cost
 from hpcsubset.runs.dry_run import dry_run
+from hpcsubset.runs.settings import make_settings
 
 from support.runs import TINY, changed, folder_bytes, run_alone, settings
 
@@ -24,8 +28,12 @@ def forecast(given):
 def test_a_subset_of_hours_is_timed_without_summing_it(tmp_path):
     result = forecast(settings(tmp_path / "run.h5", Model(Lattice((8, 4))), warmup=0))
     (point,) = result.points
-    assert (point.engine, point.members, point.steps) == ("tree", 3**25, 12)
-    assert point.step_seconds > 1e-10 * point.members
+    assert (point.point.engine, point.point.model.subset.members, point.steps) == (
+        "tree",
+        3**25,
+        12,
+    )
+    assert point.step_seconds > 1e-10 * 3**25
     assert result.ranks > 100
     assert not list(tmp_path.iterdir())
 
@@ -72,3 +80,42 @@ def test_a_resume_counts_what_is_left_and_refuses_what_the_run_would(tmp_path):
     with pytest.raises(InputError, match=r"mu 0\.3, not 0\.1"):
         forecast(changed(given, models=(replace(TINY, mu=0.1),)))
     assert folder_bytes(tmp_path) == before
+
+
+def test_a_target_error_sets_the_steps_that_a_real_run_needs(tmp_path):
+    given = {"lattice": "2x2", "mu": 0.3, "seed": 1, "target_error": "density=0.01"}
+    (point,) = forecast(make_settings(read_keys("run", given.items()))).points
+    outcome = hpcsubset.run(output=tmp_path / "run.h5", **given)
+    assert not point.outlook.is_lower_bound
+    assert 1 / 3 < point.outlook.steps / outcome.steps_done < 3
+
+
+def test_a_sign_that_the_trial_cannot_resolve_gives_no_time(tmp_path, monkeypatch):
+    ticks = count()
+    monkeypatch.setattr(timing, "thread_time", lambda: 0.5 * next(ticks))
+    monkeypatch.setattr(dry_run_module, "timed_steps", lambda *_: (Cost(1e-3, 0),) * 2)
+    given = {
+        "lattice": "12x6",
+        "mu": 0.3,
+        "subset": "none",
+        "seed": 1,
+        "target_error": "density=1%",
+    }
+    (point,) = forecast(make_settings(read_keys("run", given.items()))).points
+    assert point.outlook[1:] == (True, None, "the sign is too small to tell")
+
+
+def test_a_large_drawn_subset_is_timed_without_summing_it(tmp_path):
+    model = Model(Lattice((8, 6)), subset="drawn:1e13")
+    (point,) = forecast(settings(tmp_path / "run.h5", model, warmup=2)).points
+    assert point.step_seconds > 1e3
+
+
+def test_a_subset_of_days_or_out_of_reach_suggests_auto(tmp_path):
+    def advice(extents):
+        return plan.advice(settings(tmp_path / "run.h5", Model(Lattice(extents)), steps=1000))
+
+    assert not advice((4, 4))
+    assert "--subset auto" in advice((8, 4))
+    with pytest.raises(InputError, match="--subset auto"):
+        advice((12, 6))

@@ -19,12 +19,9 @@ def canonical_bytes(model: Model) -> int:
     return spectrum.bytes_needed(model) if model.subset.is_rigid else 0
 
 
-def sums_per_circle(engine: Engine) -> int:
-    """The sums that `canonical_weights` takes, once for each circle in the fugacity."""
-    model = engine.model
-    if model.subset.is_rigid or not engine.visits_members:
-        return 0
-    return 2 * _top_term(model) + 1
+def sums_per_circle(model: Model) -> int:
+    """Those that `canonical_weights` takes of an engine that visits the members."""
+    return 0 if model.subset.is_rigid else 2 * _top_term(model) + 1
 
 
 def canonical_weights(

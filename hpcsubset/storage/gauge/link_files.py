@@ -11,6 +11,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.inputs.model_input import PHYSICS, model_of
 from hpcsubset.inputs.options import like_command, read_keys
+from hpcsubset.physics.drawn import Draw
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, checked_links, lattice_of
@@ -59,11 +60,13 @@ class LinkFile:
         links: As stored, with the shape (Nt, N1, ..., d, 3, 3), and within the tolerance of SU(3).
         model: The physics that the field was saved with, or None.
         notes: What the user should know, such as that a checksum is missing.
+        draw: From a run of drawn subsets, which links rotate: `weight` takes it. Otherwise None.
     """
 
     links: Links
     model: Model | None
     notes: tuple[str, ...]
+    draw: Draw | None = None
 
     __repr__ = field_table
 
@@ -88,6 +91,7 @@ def read_links(
     """
     path, notes = values.path("path", path), list[str]()
     model: Model | None
+    draw = None
     typed = {"lattice": lattice, "point": point, "chain": chain, "step": step}
     place = read_keys("weight", typed.items())
     wanted = place.pop("lattice", None)
@@ -98,7 +102,7 @@ def read_links(
             start = file.read(512)
             file.seek(0)
             if start.startswith(_HDF5):
-                model, links, damage = read_run_links(path, **place)
+                model, links, draw, damage = read_run_links(path, **place)
                 notes += damage
             elif place not in ({}, {"chain": 0}):
                 raise InputError("only a run file has points, chains and steps: leave those out")
@@ -110,7 +114,7 @@ def read_links(
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
     except InputError as error:
         raise InputError(_naming(path, str(error))) from None
-    return LinkFile(links, model, tuple(_naming(path, note) for note in notes))
+    return LinkFile(links, model, tuple(_naming(path, note) for note in notes), draw)
 
 
 def _naming(path: Path, text: str) -> str:

@@ -38,19 +38,23 @@ class Point:
     engine: str = "auto"
     options: ChainOptions = field(default_factory=ChainOptions)
     targets: tuple[TargetError, ...] = ()
+    subset_reason: str = ""  # why `auto` chose the subset; empty if the user named it
 
     def parameters(self) -> dict[str, Any]:
         """Everything under the name of its flag."""
         own = _written(self, _POINT_KEYS) | _written(self.options, _CHAIN_KEYS)
         if self.targets:
             own["target_error"] = ",".join(map(str, self.targets))
+        if self.subset_reason:
+            own["subset_reason"] = self.subset_reason
         return self.model.parameters() | own
 
     @classmethod
     def from_parameters(cls, given: Mapping[str, Any]) -> Self:
         options = ChainOptions(**_read(given, _CHAIN_KEYS))
         targets = read_targets("target_error", given.get("target_error") or "none")
-        return cls(model_of(given), options=options, targets=targets, **_read(given, _POINT_KEYS))
+        own = _read(given, (*_POINT_KEYS, "subset_reason"))
+        return cls(model_of(given), options=options, targets=targets, **own)
 
     def stream(self, seed: int, chain: int) -> tuple[int, int, int]:
         """The key of a chain's random numbers.

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcsubset.errors import InputError
+from hpcsubset.physics.drawn import Draw
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, Reals
 from hpcsubset.storage.runs.description import Description, Point
@@ -105,8 +106,8 @@ def read_description(path: str | PathLike[str]) -> Description:
 
 def read_run_links(
     path: str | PathLike[str], point: int | None = None, chain: int = 0, step: int | None = None
-) -> tuple[Model, Links, tuple[str, ...]]:
-    """A chain's latest links, or those saved at `step`, and notes. A scan needs its `point`."""
+) -> tuple[Model, Links, Draw | None, tuple[str, ...]]:
+    """A chain's latest links or those saved at `step`, their draw if they have one, and notes."""
     key = Key(point or 0, chain, STATE if step is None else SAVED_LINKS)
     index, tables = recover(Path(path), lambda each: each == key)
     chosen = _named_point(path, index.description, point)
@@ -124,7 +125,8 @@ def read_run_links(
         saved = tables[key]["step"]
         nearest = saved[np.abs(saved - float(step)).argmin()]
         raise InputError(f"{path} has no links of step {step}: the nearest are of step {nearest}")
-    return model, rows["links"][0].copy(), index.damage
+    draw = rows["draw"][0].copy() if model.subset.is_drawn else None
+    return model, rows["links"][0].copy(), draw, index.damage
 
 
 def read_saved_links(path: Path, point: int | None) -> tuple[Point, list[Table], tuple[str, ...]]:

@@ -1,0 +1,100 @@
+"""`--subset auto`: what it chooses, and that the choice is a part of the run."""
+
+import json
+
+import pytest
+
+import hpcsubset
+from hpcsubset.runs import pilot
+from hpcsubset.runs.driver import run_job
+from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.run_file import read_description
+
+from support.chains import model_of
+from support.launch import launch
+from support.runs import StopAtLook, contents, settings
+
+SCAN = {"lattice": "4x4", "subset": "auto", "steps": 6, "warmup": 4, "seed": 3}
+
+
+@pytest.fixture(autouse=True)
+def _short_pilots(monkeypatch, request):
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr(pilot, "_SECONDS", 0.2)
+
+
+def chosen(lattice, engine="auto", ensemble="subset", **physics):
+    point = Point(model_of(lattice, subset="auto", **physics), 1, 1, engine, ChainOptions(ensemble))
+    return pilot.choose_subset(point, 1, "auto")
+
+
+def test_without_a_sign_problem_nothing_is_summed():
+    assert chosen("4x4", mass=0.1).model.subset.name == "none"
+
+
+def test_a_severe_sign_problem_gets_a_large_drawn_subset():
+    found = chosen("8x6", mu=0.3)
+    assert found.model.subset.budget >= 3**8
+    assert found.engine == "tree"
+    assert "times as efficient as none" in found.subset_reason
+
+
+@pytest.mark.slow
+def test_a_long_strip_gets_its_own_engine_unless_the_ensemble_needs_members():
+    found = chosen("48x2", mu=0.3)
+    assert (found.model.subset.name, found.engine) == ("full", "strip")
+    assert chosen("48x2", ensemble="phase-quenched", mu=0.3).engine == "tree"
+
+
+@pytest.mark.parametrize("engine", ["lu", "tree", "strip"])
+def test_an_engine_that_is_named_stands(engine):
+    assert chosen("4x2", engine, mu=0.3).engine == engine
+
+
+def test_an_engine_that_can_sum_nothing_is_refused():
+    with pytest.raises(hpcsubset.InputError, match="Nt x 2"):
+        chosen("4x4", "strip")
+
+
+def test_the_choice_is_stored_kept_on_resume_and_made_for_new_points(tmp_path, monkeypatch):
+    whole, parts = tmp_path / "whole.h5", tmp_path / "parts.h5"
+    hpcsubset.run(mu=[0.3, 0.0], output=whole, **SCAN)
+    hpcsubset.run(mu=0.3, output=parts, **SCAN | {"steps": 2})
+    with pytest.warns(RuntimeWarning, match="adding 1 new point"):
+        hpcsubset.run(mu=[0.3, 0.0], output=parts, resume=True, steps=3)
+    monkeypatch.setattr(pilot, "choose_subset", None)
+    hpcsubset.run(mu=[0.3, 0.0], output=parts, resume=True, **SCAN | {"steps": 4})
+    hpcsubset.run(output=parts, resume=True, steps=6)
+    assert contents(parts) == contents(whole)
+    first, second = read_description(parts).points
+    assert first.model.subset.most_members > 1 == second.model.subset.most_members
+    assert first.subset_reason
+    shown = {point.parameters["subset"] for point in hpcsubset.analyze(parts)}
+    assert shown == {first.model.subset.name, "none"}
+
+
+def test_a_stop_during_the_pilot_leaves_no_file(tmp_path):
+    given = settings(tmp_path / "run.h5", model_of("4x4", subset="auto"))
+    outcome = run_job(given, stop=StopAtLook(3))
+    assert (outcome.finished, outcome.reason) == (False, "the test")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.mpirun
+def test_the_ranks_and_the_dry_run_choose_alike_and_say_why(tmp_path):
+    flags = ["--lattice", "4x2", "--mu", "0.3", "--subset", "auto", "--seed", 3, "--steps", 5]
+    forecast = json.loads(launch("run", *flags, "--dry-run", "--json", cwd=tmp_path).stdout)
+    done = launch("run", *flags, ranks=2, cwd=tmp_path)
+    (point,), (expected,) = read_description(tmp_path / "run.h5").points, forecast["points"]
+    assert point.model.subset.name == expected["parameters"]["subset"]
+    assert point.subset_reason == expected["subset_reason"]
+    assert f"{point.model.subset}, {point.subset_reason}" in done.stderr
+    assert expected["seconds_to_one_percent"] > expected["step_seconds"]
+
+
+@pytest.mark.parametrize("function", [hpcsubset.weight, hpcsubset.members])
+def test_only_a_run_chooses(function, tmp_path):
+    hpcsubset.run(lattice="2x2", steps=1, output=tmp_path / "run.h5")
+    with pytest.raises(hpcsubset.InputError, match="only a run chooses"):
+        function(hpcsubset.read_links(tmp_path / "run.h5").links, subset="auto")

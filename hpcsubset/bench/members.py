@@ -20,8 +20,8 @@ from hpcsubset.physics.su3 import Links, hot_links
 
 LAPACK = "lapack"
 _FIELDS = 3
-_SECONDS_A_TIMING = 0.005
-_MATRICES_A_BATCH = 32
+_SECONDS_PER_TIMING = 0.005
+_MATRICES_PER_BATCH = 32
 _PEAK_ROUNDS = 200_000
 
 _Timer = Callable[[Links], tuple[float, float]]
@@ -78,13 +78,13 @@ def measure_peak(model: Model, massive: Model, isa: str, passes: int) -> Peak:
     trees = [(each, _engine_timer(make_engine(each, "tree", isa))) for each in (model, massive)]
     (one, _), *found = _best_of([(model, multiply_add), *trees], passes)
     shares = [
-        one * products_a_member(bool(each.mass)) * each.subset.members / seconds
+        one * products_per_member(bool(each.mass)) * each.subset.members / seconds
         for (each, _), (seconds, _) in zip(trees, found, strict=True)
     ]
     return Peak(isa, 1 / one, *shares)
 
 
-def products_a_member(massive: bool) -> float:
+def products_per_member(massive: bool) -> float:
     """The real products that a deep tree forms for one member: docs/tree.md counts them."""
 
     def node(k: int) -> float:  # the complex ones, for the nine options of a site with k below it
@@ -128,7 +128,7 @@ def _engine_timer(engine: Engine) -> _Timer:
 
 def _lapack_timer(model: Model) -> _Timer:
     def timer(links: Links) -> tuple[float, float]:
-        batch = np.stack([dirac_matrix(model, links)] * _MATRICES_A_BATCH)
+        batch = np.stack([dirac_matrix(model, links)] * _MATRICES_PER_BATCH)
         started, done = thread_time(), 0
         while not done or (done < model.subset.members and _has_time(started)):
             done += len(np.linalg.det(batch))
@@ -140,4 +140,4 @@ def _lapack_timer(model: Model) -> _Timer:
 
 
 def _has_time(started: float) -> bool:
-    return thread_time() - started < _SECONDS_A_TIMING
+    return thread_time() - started < _SECONDS_PER_TIMING

@@ -1,18 +1,25 @@
 """The benchmark's figure. Loads matplotlib."""
 
+import math
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
 from hpcsubset.analysis.figures import COLOURS, COLUMN_WIDTH, MARKERS, figure
-from hpcsubset.bench.suite import Results
+from hpcsubset.bench.errors import TimeToError
+from hpcsubset.bench.suite import MU, Results
 from hpcsubset.bench.tables import engine_label
+from hpcsubset.physics.lattice import Lattice
 
 
 def draw(results: Results, stem: Path) -> None:
     """A panel for each part that has one and was measured."""
+    errors = [each for each in results.time_to_error if each.seconds]
     found = [
+        (_against_volume, [each for each in errors if not each.beta]),
+        (_against_beta, [each for each in errors if each.beta]),
         (_members, results.member_times),
         (_strip, results.strip),
         (_scaling, results.scaling or results.forecasts),
@@ -25,6 +32,30 @@ def draw(results: Results, stem: Path) -> None:
     with figure(stem, COLUMN_WIDTH * columns, 2.7 * rows) as canvas:
         for place, panel in enumerate(panels, 1):
             panel(canvas.add_subplot(rows, columns, place), results)
+
+
+def _against_volume(axes: Axes, results: Results) -> None:
+    times = [each for each in results.time_to_error if not each.beta]
+    volumes = [Lattice.parse(each.lattice).volume for each in times]
+    _times_to_error(axes, volumes, times)
+    axes.set_xticks(volumes, [each.lattice for each in times])
+    axes.set(xlabel="lattice, placed by its volume", title=rf"$\beta = 0$, $\mu = {MU}$, $m = 0$")
+
+
+def _against_beta(axes: Axes, results: Results) -> None:
+    lattice = results.time_to_error[-1].lattice
+    times = [each for each in results.time_to_error if each.lattice == lattice]
+    _times_to_error(axes, [each.beta for each in times], times)
+    axes.set(xlabel=r"$\beta$", title=rf"{lattice}, $\mu = {MU}$, $m = 0$")
+
+
+def _times_to_error(axes: Axes, places: Sequence[float], times: list[TimeToError]) -> None:
+    plain = [each.plain_seconds or math.nan for each in times]
+    axes.semilogy(places, plain, "s--", color=COLOURS[1], label="plain reweighting")
+    auto = [each.seconds or math.nan for each in times]
+    axes.semilogy(places, auto, "o-", color=COLOURS[0], label="--subset auto")
+    axes.set(ylabel="core seconds to 1% on the density")
+    axes.legend()
 
 
 def _members(axes: Axes, results: Results) -> None:
@@ -40,7 +71,7 @@ def _members(axes: Axes, results: Results) -> None:
                 markerfacecolor="white" if massive else COLOURS[number],
                 label=None if massive else label,
             )
-    axes.set(yscale="log", ylabel="ns a member", title="One core; open symbols: $m > 0$")
+    axes.set(yscale="log", ylabel="ns per member", title="One core; open symbols: $m > 0$")
     axes.set_ylim(top=30 * max(time.ns_per_member for time in times))
     axes.tick_params("x", labelrotation=30)
     axes.legend(ncols=3, loc="upper left", columnspacing=0.8, handlelength=1.2)
@@ -55,7 +86,7 @@ def _strip(axes: Axes, results: Results) -> None:
             MARKERS[number] + "-",
             label=rf"$m = {mass:g}$, $\beta = {beta:g}$",
         )
-    axes.set(xlabel="$N_t$", ylabel="ms a weight", title=r"The strip engine on $N_t \times 2$")
+    axes.set(xlabel="$N_t$", ylabel="ms per weight", title=r"The strip engine on $N_t \times 2$")
     _plain_ticks(axes, {time.nt for time in results.strip})
     axes.set_ylim(top=4e3 * max(time.seconds for time in results.strip))
     axes.legend(ncols=2, loc="upper left", columnspacing=0.8, handlelength=1.2)
@@ -83,7 +114,7 @@ def _proposals(axes: Axes, results: Results) -> None:
         xerr=[rate.samples_per_second * rate.tau_error / rate.tau_int for rate in rates],
     )
     axes.invert_yaxis()
-    axes.set(xlabel="independent samples a second", title="Proposal and link updates, 4x2x2")
+    axes.set(xlabel="independent samples per second", title="Proposal and link updates, 4x2x2")
     axes.set_xlim(left=0)
 
 

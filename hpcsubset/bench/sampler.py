@@ -17,14 +17,17 @@ from hpcsubset.analysis.estimates import estimate
 from hpcsubset.engines.base import Engine, sum_alone
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.physics.model import Model
+from hpcsubset.runs.plan import settled
+from hpcsubset.runs.timing import trial_run
 from hpcsubset.sampling.chain import Chain, sample
 from hpcsubset.sampling.measurement import OBSERVABLES
 from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.storage.runs.description import Point
 
 _STREAM = (0,)
 _WARMUP = 40
 _LEAST_STEPS = 20
-_STEPS_A_TURN = 10
+_STEPS_PER_TURN = 10
 _PLAIN_SHARES = (1 / 4, 1 / 2, 1)  # of all links, changed in one plain proposal
 
 _Turn = tuple[dict[str, NDArray[np.float64]], float]  # a history, and the seconds that it took
@@ -61,13 +64,19 @@ class StepTime:
 
 
 @dataclass(frozen=True)
+class ChainRate:
+    steps_per_second: float
+    plaquettes_per_second: float  # independent ones
+
+
+@dataclass(frozen=True)
 class InterpreterShare:
     step_seconds: float
     share: float
 
 
 def compare_proposals(model: Model, seconds: float) -> tuple[ProposalRate, ...]:
-    """Independent samples a second: first of the default proposal, then of the plain one.
+    """Independent samples per second: first of the default proposal, then of the plain one.
 
     The plain one runs with its own tuning, and with fixed numbers of links at a tuned step. Its
     chains start where the default's warm-up ended, so they need not thermalise, and then all take
@@ -104,6 +113,13 @@ def step_time(model: Model, seconds: float) -> StepTime:
     return StepTime(weighing / len(accepted), stepping / len(accepted), statistics.fmean(accepted))
 
 
+def chain_rate(model: Model, isa: str, seconds: float) -> ChainRate:
+    """Of the default chain, with all observables."""
+    run = trial_run(settled(Point(model)), 0, isa, seconds, lambda run: False)
+    tau = estimate([run.history["plaquette"] / run.history["sign"]]).tau_int or run.steps / 2
+    return ChainRate(run.steps / run.seconds, run.steps / run.seconds / (2 * tau))
+
+
 def interpreter_share(model: Model, seconds: float) -> InterpreterShare:
     """The share of a step of the default chain that is spent outside the compiled kernels.
 
@@ -122,8 +138,8 @@ def interpreter_share(model: Model, seconds: float) -> InterpreterShare:
     totals: list[float] = []
     in_kernels: list[float] = []
     while len(totals) < _LEAST_STEPS or time.process_time() < deadline:
-        totals += [_time_step(chain) for _ in range(_STEPS_A_TURN)]
-        for _ in range(_STEPS_A_TURN):
+        totals += [_time_step(chain) for _ in range(_STEPS_PER_TURN)]
+        for _ in range(_STEPS_PER_TURN):
             laps.clear()
             watched.step()
             in_kernels.append(sum(laps))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hpcsubset.bench import members, ranks, sampler, strips
+from hpcsubset.bench import errors, members, ranks, sampler, strips
 from hpcsubset.engines import instruction_sets
 from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.world import Communicator
@@ -14,13 +14,33 @@ from hpcsubset.physics.model import Model
 from hpcsubset.runs.timing import timed_items
 from hpcsubset.version import VERSION
 
-PARTS = ("memory", "members", "peak", "strip", "scaling", "forecast", "steps", "proposals")
+PARTS: tuple[str, ...] = (
+    "memory",
+    "members",
+    "peak",
+    "strip",
+    "scaling",
+    "forecast",
+    "steps",
+    "proposals",
+)
+PARTS += ("chains", "errors")
 
 MU, MASS, BETA = 0.3, 0.1, 2.0
 MEMBER_LATTICES = ("4x2", "8x2", "4x4", "2x8", "4x2x2", "2x2x2x2", "6x4")
 STRIP_LENGTHS = (16, 32, 64, 128, 256)
 FORECAST_RANKS = (4, 16, 64, 256, 1024, 4096)
 SMALL_SUBSETS = (("2x2", "full"), ("4x2", "full"), ("2x4", "full"), ("6x6", "tslice"))
+CHAINS = (  # lattice, mu, mass, beta, subset
+    ("12x12", 0.0, 0.0, 0.0, "none"),
+    ("8x8", 0.0, MASS, 0.0, "none"),
+    ("4x4", MU, MASS, 0.0, "full"),
+    ("12x6", MU, 0.0, 0.0, "slices:2,8"),
+    ("12x6", MU, MASS, 0.0, "slices:2,8"),
+    ("4x4x4x4", 0.0, MASS, 4.8, "none"),
+)
+ERROR_LATTICES = ("4x4", "6x4", "8x4", "8x6", "10x6", "12x6")  # the last also at ERROR_BETAS
+ERROR_BETAS = (1.0, 2.0, 3.0, 4.0)
 
 
 @dataclass
@@ -37,6 +57,8 @@ class Results:
     steps: dict[str, sampler.StepTime] = field(default_factory=dict)
     interpreter: dict[str, sampler.InterpreterShare] = field(default_factory=dict)
     proposals: list[sampler.ProposalRate] = field(default_factory=list)
+    chains: dict[str, sampler.ChainRate] = field(default_factory=dict)
+    time_to_error: list[errors.TimeToError] = field(default_factory=list)
 
 
 def measure(
@@ -150,3 +172,26 @@ class _Suite:
         self.results.proposals = self._world.on_root(
             lambda: list(sampler.compare_proposals(_model("4x2x2"), 100 * self._effort))
         )
+
+    def chains(self) -> None:
+        def rates() -> dict[str, sampler.ChainRate]:
+            found = {}
+            for lattice, mu, mass, beta, subset in CHAINS[: None if self._effort >= 1 else 2]:
+                model = Model(Lattice.parse(lattice), mu, mass, beta, subset=subset)
+                name = f"{lattice} {subset}, mu = {mu:g}, m = {mass:g}, beta = {beta:g}"
+                found[name] = sampler.chain_rate(model, self._isa, 6 * self._effort)
+            return found
+
+        self.results.chains = self._world.on_root(rates)
+
+    def errors(self) -> None:
+        """The ranks share the points, since these are long and count only their own CPU time."""
+        models = [_model(lattice) for lattice in ERROR_LATTICES]
+        models += [_model(ERROR_LATTICES[-1], beta=beta) for beta in ERROR_BETAS]
+        own = models[: None if self._effort >= 1 else 2][self._world.rank :: self._world.size]
+        shares = self._world.on_each(
+            lambda: [errors.time_to_error(model, self._isa, 20 * self._effort) for model in own]
+        )
+        found = [each for share in shares for each in share]
+        found.sort(key=lambda each: (each.beta, ERROR_LATTICES.index(each.lattice)))
+        self.results.time_to_error = found

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.bench.members import MemberTime
 from hpcsubset.bench.suite import MU, Results
 
@@ -10,7 +11,8 @@ Table = tuple[str, list[list[str]]]  # a title, and rows of which the first is t
 
 def tables(results: Results) -> Iterator[Table]:
     """Those of the parts that were measured."""
-    for make in (_members, _peak, _strip, _memory, _scaling, _forecast, _steps, _shares, _rates):
+    of_sums = _members, _peak, _strip, _memory, _scaling, _forecast
+    for make in (*of_sums, _steps, _shares, _rates, _chains, _errors):
         title, rows = make(results)
         if len(rows) > 1:
             yield title, rows
@@ -20,7 +22,9 @@ def engine_label(time: MemberTime) -> str:
     return f"{time.engine} {time.isa}" if time.isa else time.engine
 
 
-def _figure(value: float) -> str:
+def _figure(value: float | None) -> str:
+    if value is None:
+        return "-"
     return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"
 
 
@@ -31,7 +35,7 @@ def _members(results: Results) -> Table:
         row = cells.setdefault((time.lattice, f"{time.mass:g}", f"{time.beta:g}"), {})
         row[engine_label(time)] = _figure(time.ns_per_member) + "*" * (time.timed_share < 1)
     return (
-        f"Nanoseconds a member, one core, full subsets at mu = {MU} (*: timed on a part)",
+        f"Nanoseconds per member, one core, full subsets at mu = {MU} (*: timed on a part)",
         [["lattice", "mass", "beta", *labels]]
         + [[*key, *(row.get(label, "-") for label in labels)] for key, row in cells.items()],
     )
@@ -130,7 +134,7 @@ def _shares(results: Results) -> Table:
 
 
 def _rates(results: Results) -> Table:
-    return "Independent samples a second on 4x2x2", [
+    return "Independent samples per second on 4x2x2", [
         ["proposal", "updates", "acceptance", "steps", "tau_int", "samples/s"],
         *(
             [
@@ -144,3 +148,22 @@ def _rates(results: Results) -> Table:
             for rate in results.proposals
         ),
     ]
+
+
+def _chains(results: Results) -> Table:
+    return "Chains with all observables, per second on one core", [
+        ["case", "steps", "independent plaquettes"],
+        *(
+            [name, _figure(rate.steps_per_second), _figure(rate.plaquettes_per_second)]
+            for name, rate in results.chains.items()
+        ),
+    ]
+
+
+def _errors(results: Results) -> Table:
+    rows = [["lattice", "beta", "subset", "sign", "gain", "auto", "plain reweighting"]]
+    for each in results.time_to_error:
+        sign = str(Estimate(each.sign, each.sign_error))
+        figures = map(_figure, (each.gain, each.seconds, each.plain_seconds))
+        rows.append([each.lattice, f"{each.beta:g}", each.subset, sign, *figures])
+    return f"Seconds of one core to 1% on the density, at mu = {MU} and m = 0", rows

@@ -1,6 +1,6 @@
 """Time the engines, the ranks and the sampler on this machine, side by side in one run.
 
-It takes about six minutes. Give it idle cores, and as many ranks as you want to see it scale to.
+It takes about ten minutes. Give it idle cores, and as many ranks as you want to see it scale to.
 """
 
 import json

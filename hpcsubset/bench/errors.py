@@ -1,0 +1,53 @@
+"""The time to a given error with `--subset auto`, beside plain reweighting.
+
+Both sample the phase-quenched ensemble, where the mean sign r and the density n do not depend on
+the subset. Plain reweighting may not resolve them, so its variance is taken about the values that
+the chosen subset finds.
+"""
+
+from dataclasses import dataclass, replace
+
+from hpcsubset.analysis.estimates import estimate
+from hpcsubset.physics.model import Model
+from hpcsubset.runs.pilot import choose_subset
+from hpcsubset.runs.plan import settled
+from hpcsubset.runs.timing import TrialRun, trial_run
+from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.storage.runs.description import Point
+
+_SEED = 0
+_PLAIN_SHARE = 0.1  # of the time, since its variance is all that is needed
+
+
+@dataclass(frozen=True)
+class TimeToError:
+    lattice: str
+    beta: float
+    subset: str  # that auto chose
+    sign: float | None
+    sign_error: float | None
+    gain: float  # error^2 x time of the sign: that of plain reweighting over that of the subset
+    seconds: float | None  # of one core, to 1% on the density; None if the sign was not resolved
+    plain_seconds: float | None
+
+
+def time_to_error(model: Model, isa: str, seconds: float) -> TimeToError:
+    point = Point(model.with_subset("auto"), options=ChainOptions("phase-quenched"))
+    chosen = choose_subset(point, _SEED, isa)
+    run = trial_run(chosen, _SEED, isa, seconds, lambda run: run.has_sign(50) and run.steps > 2000)
+    none = settled(replace(point, model=model.with_subset("none")))
+    plain = trial_run(none, _SEED, isa, _PLAIN_SHARE * run.seconds, lambda run: False)
+    sign, density = run.estimate("sign"), run.estimate("density").value
+
+    def effort(each: TrialRun, of_density: float, of_sign: float) -> float:
+        """error^2 x time of a combination of these two columns."""
+        column = of_density * each.history["density"] + of_sign * each.history["sign"]
+        return (estimate([column]).error or 0) ** 2 * each.seconds
+
+    times: list[float | None] = [None, None]
+    if run.has_sign(3) and density and sign.value:
+        unit = 0.01 * density * sign.value
+        times = [effort(each, 1 / unit, -density / unit) for each in (run, plain)]
+    gain = effort(plain, 0, 1) / effort(run, 0, 1)
+    subset = chosen.model.subset.name
+    return TimeToError(str(model.lattice), model.beta, subset, sign.value, sign.error, gain, *times)

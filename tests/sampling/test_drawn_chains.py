@@ -91,7 +91,8 @@ def test_a_rejection_keeps_the_draw_and_a_restored_chain_goes_on_with_it():
         other.restore(chain.state())
         before = chain.subset
         assert other.subset == before
-        assert (row := chain.step()) == other.step()
+        row = chain.step()
+        assert row == other.step()
         if not row[chain.columns.index("accepted")]:
             rejections += 1
             assert chain.subset is before

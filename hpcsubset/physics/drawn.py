@@ -6,13 +6,16 @@ place, and fresh random numbers.
 """
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hpcsubset.errors import InputError
-from hpcsubset.physics.gauge import plaquette_traces
+from hpcsubset.physics.gauge import plaquette_links
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import CENTRE, Links
@@ -26,21 +29,32 @@ _PER_OPTION = 1e3  # outweighs any crowding
 _COUNTS = np.array([len(each) for each in _ROTATIONS])
 
 
+class _Candidates(NamedTuple):
+    """Even sites, each with its two temporal links."""
+
+    links: NDArray[np.intp]  # shape (sites, 2)
+    plaquettes: NDArray[np.int32]  # shape (4, sites, 2, 2d - 2): those that hold each link
+    closeness: Callable[[int], NDArray[np.float64]]  # 1 / distance^2 of all sites from this one
+
+
 def draw_subset(model: Model, links: Links, rng: np.random.Generator) -> Subset:
     """The subset to sum for this field. A fixed one is returned as it is."""
     if not model.subset.is_drawn:
         model.subset.check_named()
         return model.subset
     lattice = model.lattice
-    is_candidate, allowed = lattice.parity == 0, np.full(lattice.volume, 3, np.uint8)
-    if model.beta and lattice.plaquette_count:
-        is_candidate &= lattice.coordinates[:, 0] % 2 == rng.integers(2)  # no shared plaquette
-        below = _action_rises(model, links) < _thresholds(rng, lattice.volume)[:, None]
-        allowed[:] = below[:, 0] + 2 * below[:, 1]
-    sites = rng.permutation(np.flatnonzero(is_candidate))
-    chosen = _spread_links(lattice, sites, _COUNTS[allowed], model.subset.budget)
-    draw = np.zeros_like(allowed)
-    draw[chosen] = allowed[chosen]
+    side = int(rng.integers(2)) if model.beta and lattice.plaquette_count else None
+    candidates = _candidates(lattice, side)
+    allowed = np.full(candidates.links.shape, 3)
+    if side is not None:
+        rises = _action_rises(model, links, candidates)
+        allowed = (rises < _thresholds(rng, allowed.shape)[..., None]) @ (1, 2)
+    # A little noise breaks the ties between places.
+    chosen = _spread(
+        candidates, _COUNTS[allowed], model.subset.budget, 1e-9 * rng.random(len(allowed))
+    )
+    draw = np.zeros(lattice.volume, np.uint8)
+    draw[candidates.links[chosen] // lattice.dimensions] = allowed[chosen]
     return decode(model, draw)
 
 
@@ -78,48 +92,58 @@ def stored_subset(model: Model, draw: ArrayLike | None) -> Subset:
     raise InputError(f"the draw is not one of {model.subset} on {model.lattice}: use its run's")
 
 
-def _thresholds(rng: np.random.Generator, count: int) -> NDArray[np.float64]:
+def _thresholds(rng: np.random.Generator, shape: tuple[int, ...]) -> NDArray[np.float64]:
     """Slice sampling: exp(-threshold) is uniform, so the gauge factor is flat over what passes."""
-    return rng.exponential(size=count)
+    return rng.exponential(size=shape)
 
 
-def _action_rises(model: Model, links: Links) -> NDArray[np.float64]:
-    """Shape (V, 2): what S gains if one temporal link rotates by omega, or by omega^2."""
-    lattice = model.lattice
-    planes = plaquette_traces(links).reshape(-1, lattice.volume)[: lattice.dimensions - 1]
-    behind = np.take_along_axis(planes, lattice.backward.T[1:], axis=1)
-    through_link = (planes + behind.conj()).sum(axis=0)
-    return np.asarray(model.beta * np.outer(through_link, 1 - CENTRE[1:]).real)
+def _action_rises(model: Model, links: Links, candidates: _Candidates) -> NDArray[np.float64]:
+    """Shape (sites, 2, 2): what S gains if one link rotates by omega, or by omega^2."""
+    a, b, c, d = links.reshape(-1, 3, 3)[candidates.plaquettes]
+    traces = np.einsum("spqij,spqij->spq", a @ b, (d @ c).conj())
+    half = traces.shape[-1] // 2  # in the others, the link runs backwards
+    total = traces[..., :half].sum(axis=-1) + traces[..., half:].sum(axis=-1).conj()
+    return np.asarray((total[..., None] * (model.beta / 3 * (1 - CENTRE[1:]))).real)
 
 
-def _spread_links(
-    lattice: Lattice, sites: NDArray[np.intp], counts: NDArray[np.int64], budget: int
-) -> list[int]:
-    """The sites from which the chosen links start.
+def _spread(
+    candidates: _Candidates, counts: NDArray[np.int64], budget: int, crowding: NDArray[np.float64]
+) -> NDArray[np.bool_]:
+    """Which of the links to take, given how many rotations each allows.
 
-    Each of `sites` offers its two temporal links. Those with the most options come first, and
-    among them the farthest from the ones taken. What is left of the budget goes to single links.
+    Sites with the most options come first, and among them the farthest from the ones taken. What
+    is left of the budget goes to single links.
     """
-    pairs = np.stack([sites, lattice.backward[sites, 0]], axis=1)
-    crowding, chosen = np.zeros(len(sites)), list[int]()
-    for offers in (pairs, pairs[:, :1]):
-        options = counts[offers].prod(axis=1)
+    chosen = np.zeros(counts.shape, bool)
+    for taken, options in ((2, counts[:, 0] * counts[:, 1]), (1, counts[:, 0])):
         rank = np.where(options > 1, -_PER_OPTION * options, np.inf)
         while budget > 1:
             if budget < 9:
                 rank[options > budget] = np.inf
-            best = (total := rank + crowding).argmin()
-            if total[best] == np.inf:
+            order = rank + crowding
+            if order.item(best := int(order.argmin())) == math.inf:
                 break
-            chosen += offers[best].tolist()
-            budget //= int(options[best])
-            crowding += _closeness(lattice, sites.item(best)).take(sites)
+            chosen[best, :taken], budget = True, budget // options.item(best)
+            crowding += candidates.closeness(best)
     return chosen
 
 
-@functools.lru_cache(maxsize=512)
-def _closeness(lattice: Lattice, site: int) -> NDArray[np.float64]:
-    """Shape (V,): one over the squared distance from `site`, and infinity there."""
-    gaps = abs(lattice.coordinates - lattice.coordinates[site])
-    squares = (np.minimum(gaps, lattice.extents - gaps) ** 2).sum(axis=1)
-    return np.asarray(np.divide(1, squares, out=np.full(len(squares), np.inf), where=squares > 0))
+@functools.lru_cache(maxsize=4)
+def _candidates(lattice: Lattice, side: int | None) -> _Candidates:
+    """On the even or on the odd time slices alone, no two of their links share a plaquette."""
+    x, dimensions = lattice.coordinates, lattice.dimensions
+    sites = np.flatnonzero((lattice.parity == 0) & (side is None or x[:, 0] % 2 == side))
+    tails = np.stack([sites, lattice.backward[sites, 0]], axis=1)
+    temporal = plaquette_links(lattice).reshape(-1, lattice.volume, 4)[: dimensions - 1]
+    planes = np.arange(dimensions - 1)
+    ahead = temporal[planes, tails[..., None]]
+    behind = temporal[planes, lattice.backward[tails, 1:]]
+
+    @functools.lru_cache(maxsize=1024)
+    def closeness(number: int) -> NDArray[np.float64]:
+        gaps = abs(x[sites] - x[sites[number]])
+        with np.errstate(divide="ignore"):
+            return np.asarray(1 / (np.minimum(gaps, lattice.extents - gaps) ** 2).sum(axis=1))
+
+    plaquettes = np.moveaxis(np.concatenate([ahead, behind], axis=2), -1, 0)
+    return _Candidates(tails * dimensions, np.ascontiguousarray(plaquettes), closeness)

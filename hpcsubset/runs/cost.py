@@ -97,7 +97,9 @@ def _sum_seconds(model: Model, engine: str) -> tuple[float, float]:
     inverse = 4.5e-7 * volume * model.lattice.dimensions
     inverse += (0.7e-9 if model.mass else 1.4e-9) * volume**2 * _band(model)
     if engine == "tree":
-        return 3 * inverse, (2e-7 if model.mass else 5e-8)
+        root = 3e-5 + 2.5e-6 * volume + (2.5 if model.mass else 0.6) * inverse
+        single = not model.subset.is_drawn and len(model.subset.groups) < volume / 2
+        return root, (1e-7 if model.mass else 4.5e-8) * (2.5 if single else 1)
     if engine == "rank6":
         return inverse, 1e-6 + (3e-8 if model.mass else 6e-9) * volume**2
     return 0.0, inverse

@@ -46,16 +46,17 @@ def test_drawn_ratios_average_to_that_of_the_full_subset(lattice, beta, budget, 
 
 
 def test_a_fixed_threshold_fails_that_identity(monkeypatch):
-    monkeypatch.setattr(drawn, "_thresholds", lambda rng, count: np.ones(count))
+    monkeypatch.setattr(drawn, "_thresholds", lambda rng, shape: np.ones(shape))
     assert identity_pulls("4x2", 2, 12, 2000).max() > 4
 
 
 @pytest.mark.parametrize("lattice", ["4x4", "2x2", "4x2x4", "2x2x2x2"])
 def test_a_rotation_raises_the_action_by_what_the_draw_assumes(lattice):
     model, links = field(lattice, beta=1.7)
-    for (site, power), rise in np.ndenumerate(drawn._action_rises(model, links)):
+    candidates = drawn._candidates(model.lattice, None)
+    for (*place, power), rise in np.ndenumerate(drawn._action_rises(model, links, candidates)):
         turned = links.copy()
-        turned.reshape(model.lattice.volume, -1, 3, 3)[site, 0] *= CENTRE[power + 1]
+        turned.reshape(-1, 3, 3)[candidates.links[*place]] *= CENTRE[power + 1]
         expected = gauge.wilson_action(turned, 1.7) - gauge.wilson_action(links, 1.7)
         assert rise == pytest.approx(expected, abs=1e-12)
 

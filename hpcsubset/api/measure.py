@@ -38,6 +38,7 @@ _LARGEST_LOG = 300.0  # of a weight that is left unscaled, so that sums and squa
     links="an SU(3) field of shape (Nt, N1, ..., d, 3, 3), which is the first member",
     subset="none, collective, tslice, slices:2,5, full (default), spacetime or drawn:1e4",
     seed="the seed for a drawn subset (default: each call draws anew)",
+    draw="instead of a new one, the draw that `read_links` gives with the links of a run",
 )
 def members(
     links: ArrayLike,
@@ -49,6 +50,7 @@ def members(
     boundary: str = "antiperiodic",
     subset: str = "full",
     seed: int | None = None,
+    draw: ArrayLike | None = None,
 ) -> Iterator[tuple[Links, Complexes]]:
     """The members of a field's subset with their weights, in batches of a few megabytes.
 
@@ -63,7 +65,9 @@ def members(
     physics = {"mu": mu, "mass": mass, "beta": beta, "flavours": flavours, "boundary": boundary}
     model = read_model(su3.lattice_of(field), subset=subset, **physics)
     rng = np.random.default_rng(None if seed is None else values.whole("seed", seed))
-    chosen = drawn.draw_subset(model, field, rng)
+    chosen = (
+        drawn.draw_subset(model, field, rng) if draw is None else drawn.stored_subset(model, draw)
+    )
     _check_size(model, chosen.members, MAX_MEMBERS)
     return _scaled(member_batches(model, field.copy(), chosen))
 

@@ -11,12 +11,13 @@ from pathlib import Path
 from hpcsubset.analysis.libraries import load_with_matplotlib
 from hpcsubset.bench import suite
 from hpcsubset.bench.tables import tables
-from hpcsubset.cli.output import note, print_json, table
+from hpcsubset.cli.output import note, print_json
 from hpcsubset.errors import InputError, writing
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.world import world
 from hpcsubset.storage.atomic import write_atomically
+from hpcsubset.text import table
 
 
 def execute(given: Given) -> int:

@@ -1,9 +1,10 @@
 """What `run --dry-run` prints."""
 
-from hpcsubset.cli.output import span, table
+from hpcsubset.cli.output import span
 from hpcsubset.physics.subsets import MAX_MEMBERS, Subset
 from hpcsubset.runs.dry_run import Forecast, PointForecast
 from hpcsubset.runs.settings import SCANNED
+from hpcsubset.text import table
 
 _MOST_MEMBERS_IN_DIGITS = 3**19
 

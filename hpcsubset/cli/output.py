@@ -6,7 +6,6 @@ import json
 import os
 import select
 import sys
-from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -81,13 +80,6 @@ def note(text: str) -> None:
 def print_json(data: object) -> None:
     """Strict JSON: a complex number is [re, im], and one that is not finite is null."""
     print(json.dumps(_plain(data), indent=2, allow_nan=False))
-
-
-def table(rows: Iterable[Sequence[object]]) -> str:
-    """Left-aligned columns, two spaces apart."""
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def span(seconds: float) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from hpcsubset.cli.output import STOPPED, note, print_json, span, table
+from hpcsubset.cli.output import STOPPED, note, print_json, span
 from hpcsubset.cli.progress import Show, progress_meter
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given
@@ -17,6 +17,7 @@ from hpcsubset.parallel.world import world
 from hpcsubset.reproduce import folder, plan
 from hpcsubset.reproduce.job import PartCost, forecast, reproduce
 from hpcsubset.reproduce.tasks import Settings, Task
+from hpcsubset.text import table
 
 
 def execute(given: Given) -> int:

@@ -157,7 +157,7 @@ def assert_same(own, built_in):
         {"subset": "slices:1,3", "beta": 1.5, "chains": 2},
         {"subset": "collective", "boundary": "periodic", "mass": 0.1, "flavours": 2},
         {"subset": "none"},
-        {"subset": "drawn:30", "beta": 2.0, "engine": "lu"},
+        {"subset": "drawn:30", "beta": 2.0},
     ],
     ids=lambda physics: physics["subset"],
 )
@@ -178,6 +178,15 @@ def test_own_loops_give_the_built_in_values_and_errors(made, physics, ensemble):
 def test_other_engines_and_dimensions_can_be_measured(made, changes):
     path = made(**changes, steps=12)
     assert_same(measure(path, polyakov), hpcsubset.analyze(path)[0].observables["polyakov"])
+
+
+def test_the_members_of_a_stored_draw_give_the_weight_of_that_step(made):
+    physics = {"mu": 0.3, "beta": 1.0, "subset": "drawn:30"}
+    path = made(**physics, steps=3)
+    stored = hpcsubset.read_links(path, step=2)
+    _, weights = everything(stored.links, **physics, draw=stored.draw)
+    log_weights = hpcsubset.history(path)[0].columns["log_weight"]
+    assert np.log(abs(weights.mean().real)) == pytest.approx(log_weights[1])
 
 
 def test_the_point_the_saved_steps_and_the_discarded_ones_are_respected(made):

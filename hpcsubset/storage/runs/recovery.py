@@ -149,7 +149,7 @@ class _Reading:
     def take(self, checkpoint: layout.Checkpoint, earlier: Parts) -> None:
         """All that is wanted of a checkpoint or, if it is damaged, nothing."""
         kept = [part for key, part in checkpoint.parts.items() if self._keep(key)]
-        size = sum(part.rows * part.row_type.itemsize for part in kept)
+        size = sum(part.bytes for part in kept)
         if cause := shortage(2 * size, "two copies of its rows", "take fewer points"):
             raise InputError(f"the run file {cause}")
         found = {}

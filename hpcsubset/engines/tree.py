@@ -16,7 +16,8 @@ from hpcsubset.physics.subsets import Subset
 if TYPE_CHECKING:
     from hpcsubset.kernels.tree_baseline import Tree
 
-MAX_VOLUME = 4096  # the root's dense matrix then takes up to 7 GB
+MAX_VOLUME = 4096
+_BYTES_BELOW_THE_ROOT = 25 * 10**6  # by measurement
 
 
 def kernel(isa: str) -> ModuleType:
@@ -51,6 +52,12 @@ class TreeEngine(Engine):
         if model.lattice.volume > MAX_VOLUME:
             return f"stops at {MAX_VOLUME} sites: take a smaller lattice"
         return super().objection(model)
+
+    @classmethod
+    def bytes_needed(cls, model: Model, observables: bool) -> int:
+        """The root is a matrix of order 3V/2, and each derivative takes another."""
+        matrices = 1 + observables * (2 if model.mass else 1)
+        return matrices * 16 * (3 * model.lattice.volume // 2) ** 2 + _BYTES_BELOW_THE_ROOT
 
     def items(self, subset: Subset) -> int:
         if subset is self._subset:

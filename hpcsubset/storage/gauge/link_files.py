@@ -1,6 +1,5 @@
 """One link field from a file of any known kind, told apart by its first bytes."""
 
-import json
 import os
 import re
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from hpcsubset.physics.drawn import Draw
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, checked_links, lattice_of
+from hpcsubset.storage import limits
 from hpcsubset.storage.gauge import lime, milc, nersc, npy, openqcd
 from hpcsubset.storage.runs.run_file import read_run_links
 from hpcsubset.text import field_table
@@ -139,14 +139,14 @@ def _saved_model(path: Path, links: Links) -> Model | None:
     if not path.exists():
         return None
     try:
-        if not path.is_file() or path.stat().st_size > _LONGEST_PHYSICS:
-            raise InputError(f"it is no file within the limit of {_LONGEST_PHYSICS} bytes")
-        saved = {values.spelling(k): v for k, v in dict(json.loads(path.read_bytes())).items()}
+        with limits.open_regular(path) as file:
+            limits.check_size(limits.size_of(file), _LONGEST_PHYSICS)
+            saved = {values.spelling(k): v for k, v in dict(limits.parse_json(file.read())).items()}
         if unknown := saved.keys() - PHYSICS:
             raise InputError(f"unknown key {values.quoted(min(unknown))}")
         model = model_of(saved)
-    except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
-        cause = f" ({error})" if isinstance(error, InputError) else ""
+    except (ValueError, TypeError, KeyError, OverflowError) as error:
+        cause = f" ({error})" if isinstance(error, InputError | limits.LimitError) else ""
         raise InputError(f"{path.name} holds no physics{cause}: fix or remove it") from None
     if model.lattice != lattice_of(links):
         raise InputError(f"{path.name} is for another field, on {model.lattice}: remove it")

@@ -6,6 +6,7 @@ for the next from the histories alone. So clocks, ranks and resumes do not chang
 An estimated error fluctuates, and to stop the first time that it dips below the target would make
 error bars too small. So a test passes only at a length that an earlier test has predicted, as in
 a two-stage design, or if the error is below the target by twice its own uncertainty.
+Histories with rare spikes keep a bias of a fraction of their error, whatever the margin.
 """
 
 import math

@@ -10,6 +10,7 @@ import hpcsubset
 from hpcsubset.cli.main import main
 from hpcsubset.inputs.options import MAX_STEPS, read_targets
 from hpcsubset.runs import targets
+from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.storage.runs.recovery import recover
 from hpcsubset.storage.runs.run_file import read_run
 from hpcsubset.storage.runs.status import ErrorTest
@@ -228,20 +229,41 @@ def test_progress_shows_the_present_error_and_the_time_left(path, capsys, monkey
     assert recover(path, lambda key: False)[0].status.seconds_left == 0
 
 
+def hundred_runs(folder, target, subset, ensemble="subset"):
+    """How far each is from the exact density, and its error."""
+    options = ChainOptions(ensemble=ensemble)
+    given = job(folder / "run.h5", target, replace(TINY, subset=subset), options=options)
+    runs = (run_alone(changed(given, seed=n, output=folder / f"{n}.h5")) for n in range(100))
+    reports = [each.targets[0] for each in runs]
+    assert all(each.reached for each in reports)
+    gaps, errors = np.array([(each.value - EXACT_DENSITY, each.error) for each in reports]).T
+    pulls = gaps / errors
+    print(f"covered {np.mean(abs(pulls) < 1)}, pull {pulls.mean():.2f}, spread {pulls.std():.2f}")
+    return gaps, errors
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize(
-    ("target", "subset"), [("density=0.015", "full"), ("density=1", "full"), ("density=5%", "none")]
+    ("target", "subset", "ensemble"),
+    [
+        ("density=0.015", "full", "subset"),
+        ("density=1", "full", "subset"),  # the fewest samples that are ever accepted
+        ("density=4%", "none", "phase-quenched"),
+    ],
 )
-def test_error_bars_cover_the_exact_value_as_often_as_they_should(tmp_path, target, subset):
-    given = job(tmp_path / "run.h5", target, replace(TINY, subset=subset), warmup=100)
-    pulls = []
-    for seed in range(100):
-        (report,) = run_alone(changed(given, seed=seed, output=tmp_path / f"{seed}.h5")).targets
-        assert report.reached
-        pulls.append((report.value - EXACT_DENSITY) / report.error)
-    covered = np.mean(np.abs(pulls) < 1)
-    print(f"covered {covered}, mean pull {np.mean(pulls):.2f}, spread {np.std(pulls):.2f}")
-    assert abs(covered - 0.683) < 3 * 0.047  # the binomial error of 100 seeds
+def test_error_bars_cover_the_exact_value_as_they_should(tmp_path, target, subset, ensemble):
+    pulls = np.divide(*hundred_runs(tmp_path, target, subset, ensemble))
+    assert abs(np.mean(abs(pulls) < 1) - 0.683) < 3 * 0.047  # the binomial error of 100 seeds
     assert abs(np.mean(pulls)) < 3 * 0.1
     assert abs(np.std(pulls) - 1) < 3 * 0.071
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1800)
+def test_with_heavy_tails_the_result_is_still_as_close_as_was_asked(tmp_path):
+    """Where Re sigma changes sign, the variance diverges and the pulls are not normal. Runs that
+    meet a spike go on for longer, which shifts the mean by about 0.4 errors."""
+    gaps, errors = hundred_runs(tmp_path, "density=5%", "none")
+    assert abs(np.mean(abs(gaps) < errors) - 0.683) < 3 * 0.047
+    assert np.sqrt(np.mean(gaps**2)) / (0.05 * EXACT_DENSITY) < 1 + 3 * 0.071

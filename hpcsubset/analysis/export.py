@@ -9,7 +9,7 @@ from hpcsubset.analysis.estimates import FEWEST_STEPS
 from hpcsubset.analysis.libraries import load_pyerrors
 from hpcsubset.analysis.observables import chains_with, observables
 from hpcsubset.analysis.tables import label
-from hpcsubset.storage.atomic import replacing
+from hpcsubset.storage.files import replacing
 from hpcsubset.storage.runs.run_file import PointRecord
 from hpcsubset.version import VERSION
 

@@ -16,7 +16,7 @@ from hpcsubset.errors import InputError, writing
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.world import world
-from hpcsubset.storage.atomic import write_atomically
+from hpcsubset.storage.files import write_atomically
 from hpcsubset.text import table
 
 

@@ -11,8 +11,14 @@ from hpcsubset.inputs import values
 from hpcsubset.inputs.options import check_resume
 from hpcsubset.reproduce.plan import PRESETS
 from hpcsubset.reproduce.tasks import RUNS, Settings
-from hpcsubset.storage.atomic import write_atomically
-from hpcsubset.storage.limits import LimitError, check_size, open_regular, parse_json, size_of
+from hpcsubset.storage.files import (
+    LimitError,
+    check_size,
+    open_regular,
+    parse_json,
+    size_of,
+    write_atomically,
+)
 
 LOGBOOK = "reproduce.json"
 REPORT = "report.md"

@@ -9,7 +9,7 @@ from hpcsubset.errors import InputError, checkpointing, writing
 from hpcsubset.search.result import FIELD, SearchResult
 from hpcsubset.search.settings import SearchSettings
 from hpcsubset.search.state import CHECKPOINT, SearchState
-from hpcsubset.storage.atomic import replacing, write_atomically
+from hpcsubset.storage.files import replacing, write_atomically
 from hpcsubset.storage.gauge.link_files import physics_path
 from hpcsubset.storage.lease import Lease
 

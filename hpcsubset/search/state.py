@@ -19,8 +19,14 @@ from numpy.typing import NDArray
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.options import read_keys
 from hpcsubset.physics.su3 import Links, Reals
-from hpcsubset.storage.atomic import replacing
-from hpcsubset.storage.limits import LimitError, check_size, open_regular, parse_json, size_of
+from hpcsubset.storage.files import (
+    LimitError,
+    check_size,
+    open_regular,
+    parse_json,
+    replacing,
+    size_of,
+)
 from hpcsubset.version import VERSION
 
 CHECKPOINT = "checkpoint.npz"

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Self
 
 from hpcsubset.errors import InputError, SharedError, writing
 from hpcsubset.parallel.world import Communicator
-from hpcsubset.storage.limits import open_regular, parse_json
+from hpcsubset.storage.files import open_regular, parse_json
 
 MAX_BYTES = 2**16
 HEARTBEAT = 2.0  # seconds

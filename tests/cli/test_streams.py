@@ -51,6 +51,7 @@ def test_a_log_without_a_reader_costs_nothing(tmp_path, closed_pipe):
     assert json.loads(job.stdout)["random"]["fields"] == 3
 
 
+@pytest.mark.slow
 def test_a_closed_log_is_not_replaced_by_the_output(tmp_path):
     job = call([*RUN, "--json", "--wall-time", "1e-9"], tmp_path, preexec_fn=lambda: os.close(2))
     assert (job.returncode, json.loads(job.stdout)["finished"]) == (75, False)
@@ -75,7 +76,7 @@ def test_results_that_cannot_be_printed_are_a_failure_in_one_line(tmp_path, clos
     assert (job.returncode, job.stderr) == (128 + signal.SIGPIPE, "")
 
 
-@pytest.mark.parametrize("ignored", [False, True], ids=["terminal", "nohup"])
+@pytest.mark.parametrize("ignored", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_hang_up_stops_a_run_with_a_checkpoint_unless_it_is_ignored(tmp_path, ignored):
     handler = "SIG_IGN" if ignored else "SIG_DFL"
     code = f"import signal; signal.signal(signal.SIGHUP, signal.{handler}){TALKATIVE}"

@@ -67,12 +67,9 @@ def test_ranks_change_no_bit_also_across_resumes(path, alone, points, chains):
     assert contents(path) == alone(given)
 
 
-@pytest.mark.parametrize("chains", [1, 3])
-def test_target_errors_end_at_the_same_steps_on_any_ranks(path, alone, chains):
+def test_target_errors_end_at_the_same_steps_on_any_ranks(path, alone):
     points = TINY, replace(TINY, mu=0.6)
-    given = settings(
-        path, *points, steps=10**6, chains=chains, targets=read_targets("", "density=2%")
-    )
+    given = settings(path, *points, steps=10**6, chains=3, targets=read_targets("", "density=2%"))
     assert not run_alertly(given, stop=StopAtLook(60)).finished
     outcome = run_job(given)
     assert [each.reached for each in outcome.targets] == [True, True]

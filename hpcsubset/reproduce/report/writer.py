@@ -17,7 +17,7 @@ from hpcsubset.reproduce.report.searches import conjecture_section, positivity_s
 from hpcsubset.reproduce.report.section import Findings, Section, markdown_table
 from hpcsubset.reproduce.report.table import table_section
 from hpcsubset.search.result import SearchResult
-from hpcsubset.storage.atomic import write_atomically
+from hpcsubset.storage.files import write_atomically
 from hpcsubset.version import VERSION
 
 _SECTIONS = {

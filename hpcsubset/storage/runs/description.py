@@ -15,7 +15,7 @@ from hpcsubset.inputs.values import MAX_POINTS, whole
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.limits import LimitError, parse_json
+from hpcsubset.storage.files import LimitError, parse_json
 
 ChainKey = tuple[int, int]  # the numbers of the point and of the chain
 

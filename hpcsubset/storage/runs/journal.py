@@ -14,7 +14,7 @@ from pathlib import Path
 
 from hpcsubset.errors import checkpointing
 from hpcsubset.parallel.world import Communicator
-from hpcsubset.storage import atomic
+from hpcsubset.storage import files
 from hpcsubset.storage.lease import Lease
 from hpcsubset.storage.runs import drivers, layout
 from hpcsubset.storage.runs.description import Description
@@ -159,7 +159,7 @@ class CheckpointWriter:
                 _link_or_copy(target, keep_old_as)
                 with suppress(OSError):
                     shutil.copymode(target, temporary)
-            atomic.commit(temporary, target)
+            files.commit(temporary, target)
 
         try:
             self._on_root(lambda: folder.mkdir(exist_ok=True))
@@ -201,7 +201,7 @@ def _stored_blocks(index: RunIndex) -> Iterator[RowBlock]:
 
 
 def _link_or_copy(source: Path, target: Path) -> None:
-    with atomic.replacing(target) as temporary:
+    with files.replacing(target) as temporary:
         try:
             temporary.hardlink_to(source)
         except OSError:

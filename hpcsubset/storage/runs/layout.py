@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.errors import InputError
-from hpcsubset.storage.limits import check_size, open_regular, size_of
+from hpcsubset.storage.files import check_size, open_regular, size_of
 from hpcsubset.storage.runs.description import Description
 from hpcsubset.storage.runs.status import Status
 

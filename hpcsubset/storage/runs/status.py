@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from hpcsubset.storage.limits import parse_json
+from hpcsubset.storage.files import parse_json
 from hpcsubset.storage.runs.description import Point
 
 _FIRST_TEST_STEPS = 128  # of all chains together: fewer never give an error that can be trusted

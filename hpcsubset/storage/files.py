@@ -1,10 +1,17 @@
-"""Read our own files, which may be damaged or not ours at all, within fixed limits."""
+"""Careful access to our own files.
+
+A write leaves either the old file or the new one, even after a kill or a power cut. A read stays
+within fixed limits, since the file may be damaged or not ours at all.
+"""
 
 import errno
 import io
 import json
 import os
+import secrets
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -44,3 +51,37 @@ def parse_json(text: bytes) -> Any:
     if b"[" in brackets:
         raise LimitError(f"its JSON is cut short, or nested past the limit of {MAX_NESTING} levels")
     return json.loads(text)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A name to write to, which becomes `path` if the block ends well. It keeps the suffix."""
+    temporary = path.with_name(f".{path.stem}.{secrets.token_hex(4)}{path.suffix}")
+    try:
+        yield temporary
+        commit(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, data: bytes | str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(data.encode() if isinstance(data, str) else data)
+
+
+def commit(temporary: Path, path: Path) -> None:
+    """Make a finished file durable, and give it its name on the same file system."""
+    _sync(temporary)
+    temporary.replace(path)
+    _sync(path.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # not all can sync a folder
+            raise
+    finally:
+        os.close(descriptor)

@@ -1,4 +1,4 @@
-"""Our own kinds of file, when they are too large, too deep or no files at all."""
+"""Our own kinds of file, when a write fails, or they are too large, too deep or no files."""
 
 import io
 import json
@@ -18,8 +18,8 @@ from hpcsubset.search import state
 from hpcsubset.search.job import run_search
 from hpcsubset.search.settings import SearchSettings
 from hpcsubset.search.state import CHECKPOINT, SearchState
+from hpcsubset.storage.files import MAX_NESTING, LimitError, parse_json, replacing, write_atomically
 from hpcsubset.storage.lease import Lease
-from hpcsubset.storage.limits import MAX_NESTING, LimitError, parse_json
 from hpcsubset.storage.runs.recovery import entry_of
 from hpcsubset.storage.runs.run_file import read_run
 
@@ -44,6 +44,20 @@ def refused(cause):
 def huge(path):
     path.touch()
     os.truncate(path, 2**33)
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    def write_half():
+        with replacing(path) as temporary:
+            temporary.write_text("half")
+            raise OSError
+
+    path = tmp_path / "table.csv"
+    write_atomically(path, b"older")
+    write_atomically(path, "old")
+    with pytest.raises(OSError, match=r"^$"):
+        write_half()
+    assert [(file, file.read_text()) for file in tmp_path.iterdir()] == [(path, "old")]
 
 
 def test_nesting_counts_brackets_but_not_text():

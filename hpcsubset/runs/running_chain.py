@@ -113,7 +113,7 @@ class RunningChain:
         state = self._state() if self._before_step is None else self._before_step
         self._unsaved.states[Key(*self._task.key, STATE)] = state
         self._unsaved.states[Key(*self._task.key, SUMS)] = self._sums.table()
-        del self._chain  # it refers back to this, so its matrices would outlive it
+        del self._chain, self._sums  # they refer back to this, and would keep its memory in use
 
     def steps_left(self) -> int:
         """With the warm-up."""

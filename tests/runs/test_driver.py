@@ -1,5 +1,6 @@
 """A run in one process: what it stores, and how it goes on."""
 
+import gc
 import os
 import signal
 import time
@@ -350,6 +351,14 @@ def test_the_run_stops_before_slurm_ends_it(path, monkeypatch):
 def test_an_end_time_that_has_passed_or_is_none_stops_nothing(path, monkeypatch, end):
     monkeypatch.setenv("SLURM_JOB_END_TIME", end)
     assert run_alone(settings(path)).finished
+
+
+def test_saved_steps_are_freed_without_the_garbage_collector(path, request):
+    gc.collect()
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    run_alone(settings(path, steps=3, checkpoint_every=0))
+    assert not [each for each in gc.get_objects() if type(each) is running_chain.Unsaved]
 
 
 def test_unsaved_steps_never_fill_the_memory(path, monkeypatch):

@@ -14,7 +14,7 @@ from hpcsubset.physics.drawn import Draw
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, checked_links, lattice_of
-from hpcsubset.storage import limits
+from hpcsubset.storage import files
 from hpcsubset.storage.gauge import lime, milc, nersc, npy, openqcd
 from hpcsubset.storage.runs.run_file import read_run_links
 from hpcsubset.text import field_table
@@ -139,14 +139,14 @@ def _saved_model(path: Path, links: Links) -> Model | None:
     if not path.exists():
         return None
     try:
-        with limits.open_regular(path) as file:
-            limits.check_size(limits.size_of(file), _LONGEST_PHYSICS)
-            saved = {values.spelling(k): v for k, v in dict(limits.parse_json(file.read())).items()}
+        with files.open_regular(path) as file:
+            files.check_size(files.size_of(file), _LONGEST_PHYSICS)
+            saved = {values.spelling(k): v for k, v in dict(files.parse_json(file.read())).items()}
         if unknown := saved.keys() - PHYSICS:
             raise InputError(f"unknown key {values.quoted(min(unknown))}")
         model = model_of(saved)
     except (ValueError, TypeError, KeyError, OverflowError) as error:
-        cause = f" ({error})" if isinstance(error, InputError | limits.LimitError) else ""
+        cause = f" ({error})" if isinstance(error, InputError | files.LimitError) else ""
         raise InputError(f"{path.name} holds no physics{cause}: fix or remove it") from None
     if model.lattice != lattice_of(links):
         raise InputError(f"{path.name} is for another field, on {model.lattice}: remove it")

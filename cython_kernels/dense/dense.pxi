@@ -15,7 +15,9 @@ cnp.import_array()
 
 cdef extern from "dense/dirac.hpp" namespace "dense" nogil:
     cdef cppclass Field:
-        Field(int, int, int, const int *, const int *, const Scalar *, const Scalar *) except +
+        Field(
+            int, int, int, const int *, const int *, const int *, const Scalar *, const Scalar *
+        ) except +
 
     cdef enum Form:
         pass
@@ -59,6 +61,7 @@ cdef class Operator:
         self,
         int nt,
         const int[::1] parity,
+        const int[::1] places,
         const int[:, ::1] forward,
         const double complex[:, ::1] ahead,
         const double complex[:, ::1] behind,
@@ -68,7 +71,7 @@ cdef class Operator:
         self.mass, self.form = mass, <Form> form
         self.volume, self.dimensions = forward.shape[0], forward.shape[1]
         self.field = new Field(
-            nt, self.volume, self.dimensions, &parity[0], &forward[0, 0],
+            nt, self.volume, self.dimensions, &parity[0], &places[0], &forward[0, 0],
             <const Scalar *> &ahead[0, 0], <const Scalar *> &behind[0, 0],
         )
 

@@ -2,7 +2,6 @@
 // of one even site.
 #pragma once
 
-#include "common/order.hpp"
 #include "field.hpp"
 #include "inverse.hpp"
 
@@ -45,8 +44,7 @@ class Dirac {
           order_(field.volume),
           places_(field.volume),
           extents_(field.volume) {
-        for (int x = 0; x < field.volume; x++)
-            order_[folded_place(x, field.nt, field.volume / field.nt)] = x;
+        for (int x = 0; x < field.volume; x++) order_[field.places[x]] = x;
         arrange();
         for (int part = 0; part < (form == HALVES ? 2 : 1); part++) factors_.emplace_back(size_);
         const double hop = std::sqrt(std::max(norm(field.factor(0, 0)), norm(field.factor(0, 1))));

@@ -14,13 +14,14 @@ using namespace su3;
 class Field {
   public:
     // The arrays are those of hpcsubset.physics, by site or by link number.
-    Field(int nt, int volume, int dimensions, const int *parity, const int *forward,
-          const Scalar *ahead, const Scalar *behind)
+    Field(int nt, int volume, int dimensions, const int *parity, const int *places,
+          const int *forward, const Scalar *ahead, const Scalar *behind)
         : nt(nt),
           volume(volume),
           dimensions(dimensions),
           sides(2 * dimensions),
           parity(parity, parity + volume),
+          places(places, places + volume),
           ends_(volume * sides) {
         for (int x = 0; x < volume; x++)
             for (int nu = 0; nu < dimensions; nu++) {
@@ -31,7 +32,7 @@ class Field {
     }
 
     const int nt, volume, dimensions, sides;
-    const std::vector<int> parity;
+    const std::vector<int> parity, places;  // by site; the places make D a band
 
     int link_count() const { return volume * dimensions; }
     int neighbour(int x, int side) const { return end(x, side).neighbour; }

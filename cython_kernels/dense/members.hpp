@@ -5,6 +5,8 @@
 // of its r_k options.
 #pragma once
 
+#include <array>
+
 #include "common/row.h"
 #include "dirac.hpp"
 
@@ -180,7 +182,7 @@ class MemberSum {
 
     // tr G dD/dmu, which has the temporal hops with a minus sign on the backward ones, and
     // tr G dD/dm = 2 tr G, in which the odd sites have the same share as the even ones.
-    std::pair<Scalar, Scalar> log_det_slopes() {
+    std::array<Scalar, 2> log_det_slopes() {
         Scalar by_mu{}, by_mass{};
         for (int x : dirac_.route()) {
             if (!updates_) dirac_.focus(x);

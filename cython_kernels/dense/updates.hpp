@@ -111,7 +111,7 @@ class Updater {
         const int count = field_.link_count(), rest = visits % count;
         long whole = visits / count, partial = rest > 0, sectors = 0;
         // At strong coupling, steps of full size cross between the sectors by themselves.
-        if (std::fabs(beta_) * (field_.dimensions - 1) > 3 || step < 1)
+        if (std::fabs(beta_) * (field_.dimensions - 1) > 6 || step < 1)
             sectors = whole + (random_.below(count) < rest);
         while (const long left = whole + partial + sectors) {
             const long pick = random_.uniform() * left;

@@ -47,6 +47,7 @@ def operator(model: Model, isa: str, allowed_loss: float) -> "Operator":
     result: Operator = instruction_sets.kernel("dense", isa).Operator(
         lattice.nt,
         lattice.parity,
+        folded_places(lattice),
         np.ascontiguousarray(lattice.forward),
         *hop_factors(model),
         model.mass,
@@ -55,10 +56,17 @@ def operator(model: Model, isa: str, allowed_loss: float) -> "Operator":
     return result
 
 
-def folded_places(lattice: Lattice) -> NDArray[np.int64]:
-    """Each site's place in the order that makes D a band: the slices 0, Nt - 1, 1, Nt - 2, ..."""
-    t, within = np.divmod(np.arange(lattice.volume), lattice.spatial_volume)
-    return np.minimum(2 * t, 2 * (lattice.nt - t) - 1) * lattice.spatial_volume + within
+def folded_places(lattice: Lattice) -> NDArray[np.int32]:
+    """Each site's place in an order that makes D a band. Places 2k and 2k + 1 differ in parity.
+
+    Along each axis the sites stand in the order 0, N - 1, 1, N - 2, ..., and the longest axis
+    varies slowest. Elimination is then cheap, and its entries cannot grow exponentially with N, as
+    they can in the corner of a cyclic matrix.
+    """
+    x, extents = lattice.coordinates, np.array(lattice.extents)
+    folded = np.minimum(2 * x, 2 * (extents - x) - 1)
+    axes = np.argsort(-extents, kind="stable")
+    return np.ravel_multi_index(tuple(folded.T[axes]), extents[axes]).astype(np.int32)
 
 
 def shape(model: Model) -> tuple[int, int]:

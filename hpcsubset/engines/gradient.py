@@ -72,7 +72,7 @@ class MemberGradient:
 
         row_sites, column_sites = np.concatenate([tails, heads]), np.concatenate([heads, tails])
         half = lattice.parity[row_sites].astype(int) * (halves - 1)
-        places = 3 * (dense.folded_places(lattice) // halves)  # parities alternate along a line
+        places = 3 * (dense.folded_places(lattice).astype(int) // halves)
         rows = places[row_sites, None] + _COLOURS
         columns = places[column_sites, None] + _COLOURS
         corner = half[:, None, None] * size

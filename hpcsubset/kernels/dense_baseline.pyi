@@ -8,6 +8,7 @@ class Operator:
         self,
         nt: int,
         parity: NDArray[np.int32],
+        places: NDArray[np.int32],
         forward: NDArray[np.int32],
         ahead: NDArray[np.complex128],
         behind: NDArray[np.complex128],

@@ -168,6 +168,7 @@ def test_weights_past_the_range_of_a_double_stay_within_their_rounding(case):
     "case",
     [
         {"lattice": "64x2", "mu": 0.35, "subset": "none"},
+        {"lattice": "32x2", "mu": 0.35, "mass": 0.015, "subset": "none"},  # M at its limit
         pytest.param({"lattice": "64x2", "mu": 0.35, "subset": "tslice"}, marks=pytest.mark.slow),
         pytest.param(
             {"lattice": "256x2", "mu": 0.2, "mass": 0.1, "subset": "none"}, marks=pytest.mark.slow

@@ -27,7 +27,7 @@ MODELS = [
     model_of("4x2", mu=50, mass=1e-9),
     model_of("4x2", mass=1e6, beta=1),
     model_of("16x4", mu=0.4, mass=1e-4, beta=1),  # D itself, with delayed updates
-    model_of("14x8", mu=0.3),
+    model_of("8x14", mu=0.3),
     model_of("12", mu=0.2, mass=-0.1),
     model_of("26x8", mu=0.3, mass=0.02),
     model_of("24x2", mu=2.0),

@@ -17,12 +17,13 @@ if TYPE_CHECKING:
 # links. docs/sampling.md has the autocorrelations behind the numbers.
 _LEAST_DISTANCE, _MOST_DISTANCE = 1.0, 3.0
 _LEAST_TRAVEL = 0.05  # in one visit, which bounds the time of a step at very weak coupling
-_ALLOWED_LOSS = 1000  # of accuracy, for the matrix of half the order; the drift check has the rest
 
 
 def link_updater(model: Model, isa: str, poll: Poll = keep_going) -> "LinkUpdater":
+    # Past this, the inverse of half the order drifts so fast that refreshing it eats the gain.
+    allowed_loss = min(max(dense.ALLOWED_LOSS, 1e5 / model.lattice.volume), 1000)
     updater: LinkUpdater = instruction_sets.kernel("dense", isa).LinkUpdater(
-        dense.operator(model, isa, _ALLOWED_LOSS), model.beta, model.flavours, poll
+        dense.operator(model, isa, allowed_loss), model.beta, model.flavours, poll
     )
     return updater
 

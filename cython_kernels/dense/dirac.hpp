@@ -175,30 +175,12 @@ class Dirac {
 
     // Let the inverse follow the field. Returns the factor on the determinant.
     Determinant follow(const Change &change) {
-        const int x = change.site;
-        Term terms[2];  // of the change of the hops from x, and of those back to x
-        for (int i = 0; i < change.count; i++) {
-            const int side = change.sides[i], place = places_[field.neighbour(x, side)];
-            const Link difference = field.path(x, side) - change.paths[i];
-            terms[0].rows.add(place, field.factor(x, side) * difference);
-            (form_ == HALVES ? terms[1].rows : terms[1].columns)
-                .add(place, transposed(field.factor_back(x, side) * dagger(difference)));
-        }
-        if (form_ == REDUCED) {  // k' h' - k h = k' (h' - h) + (k' - k) h
-            for (int side = 0; side < field.sides; side++) {
-                const int place = places_[field.neighbour(x, side)];
-                terms[0].columns.add(place, -1.0 * transposed(field.hop_back(x, side)));
-                terms[1].rows.add(place, -1.0 * field.hop(x, side));
-            }
-            for (int i = 0; i < change.count; i++)
-                terms[1].rows.blocks[change.sides[i]] =
-                    -1.0 * (field.factor(x, change.sides[i]) * change.paths[i]);
-        } else {
-            terms[0].columns.add(places_[x], UNIT);
-            (form_ == HALVES ? terms[1].columns : terms[1].rows).add(places_[x], UNIT);
-        }
-        Determinant ratio = inverses_[0].follow(terms, form_ == HALVES ? 1 : 2);
-        if (form_ == HALVES) ratio *= inverses_[1].follow(terms + 1, 1);
+        Term terms[2];
+        if (form_ == REDUCED) exchange_site(change, terms);
+        else add_differences(change, terms);
+        if (form_ != HALVES) return inverses_[0].follow(terms, 2);
+        Determinant ratio = inverses_[0].follow(terms, 1);
+        ratio *= inverses_[1].follow(terms + 1, 1);
         return ratio;
     }
 
@@ -261,6 +243,37 @@ class Dirac {
         if (form_ == REDUCED) matrix.add(next, next, diagonal * diagonal * UNIT);
         if (form_ == WHOLE)
             for (int row : {here, next}) matrix.add(row, row, diagonal * UNIT);
+    }
+
+    // One term for the change of the hops from the site, and one for that of the hops back.
+    void add_differences(const Change &change, Term *terms) const {
+        const int x = change.site;
+        Thin &backs = form_ == HALVES ? terms[1].rows : terms[1].columns;
+        Thin &here = form_ == HALVES ? terms[1].columns : terms[1].rows;
+        terms[0].columns.add(places_[x], UNIT);
+        here.add(places_[x], UNIT);
+        for (int i = 0; i < change.count; i++) {
+            const int side = change.sides[i], place = places_[field.neighbour(x, side)];
+            const Link difference = field.path(x, side) - change.paths[i];
+            terms[0].rows.add(place, field.factor(x, side) * difference);
+            backs.add(place, transposed(field.factor_back(x, side) * dagger(difference)));
+        }
+    }
+
+    // M gains k h of the site's old hops, and loses that of the new ones. At a light mass the old
+    // hops nearly annihilate the large part of M^-1, which differences would mix into every entry.
+    void exchange_site(const Change &change, Term *terms) const {
+        const int x = change.site;
+        const auto add = [&](Term &term, int side, const Link &path, double sign) {
+            const int place = places_[field.neighbour(x, side)];
+            term.columns.add(place, transposed(field.factor_back(x, side) * dagger(path)));
+            term.rows.add(place, scaled(sign, field.factor(x, side)) * path);
+        };
+        for (int side = 0; side < field.sides; side++) {
+            const int i = std::find(change.sides, change.sides + change.count, side) - change.sides;
+            add(terms[0], side, i < change.count ? change.paths[i] : field.path(x, side), 1);
+            add(terms[1], side, field.path(x, side), -1);
+        }
     }
 
     Link reduced_inverse(int a, int b) const { return inverses_[0].block(places_[a], places_[b]); }

@@ -21,7 +21,7 @@ _LEAST_TRAVEL = 0.05  # in one visit, which bounds the time of a step at very we
 
 def link_updater(model: Model, isa: str, poll: Poll = keep_going) -> "LinkUpdater":
     # Past this, the inverse of half the order drifts so fast that refreshing it eats the gain.
-    allowed_loss = min(max(dense.ALLOWED_LOSS, 1e5 / model.lattice.volume), 1000)
+    allowed_loss = max(dense.ALLOWED_LOSS, 3e5 / model.lattice.volume)
     updater: LinkUpdater = instruction_sets.kernel("dense", isa).LinkUpdater(
         dense.operator(model, isa, allowed_loss), model.beta, model.flavours, poll
     )

@@ -66,7 +66,7 @@ def folded_places(lattice: Lattice) -> NDArray[np.int32]:
     x, extents = lattice.coordinates, np.array(lattice.extents)
     folded = np.minimum(2 * x, 2 * (extents - x) - 1)
     axes = np.argsort(-extents, kind="stable")
-    return np.ravel_multi_index(tuple(folded.T[axes]), extents[axes]).astype(np.int32)
+    return np.asarray(np.ravel_multi_index(tuple(folded.T[axes]), extents[axes]), np.int32)
 
 
 def shape(model: Model) -> tuple[int, int]:

@@ -20,12 +20,15 @@ _LEAST_TRAVEL = 0.05  # in one visit, which bounds the time of a step at very we
 
 
 def link_updater(model: Model, isa: str, poll: Poll = keep_going) -> "LinkUpdater":
-    # Past this, the inverse of half the order drifts so fast that refreshing it eats the gain.
-    allowed_loss = max(dense.ALLOWED_LOSS, 3e5 / model.lattice.volume)
     updater: LinkUpdater = instruction_sets.kernel("dense", isa).LinkUpdater(
-        dense.operator(model, isa, allowed_loss), model.beta, model.flavours, poll
+        dense.operator(model, isa, _allowed_loss(model)), model.beta, model.flavours, poll
     )
     return updater
+
+
+def _allowed_loss(model: Model) -> float:
+    """Past this, the inverse of half the order must be refreshed so often that D is faster."""
+    return max(dense.ALLOWED_LOSS, 3e5 / model.lattice.volume)
 
 
 class PhaseQuenchedProposal(Proposal):
@@ -48,7 +51,7 @@ class PhaseQuenchedProposal(Proposal):
 
     @staticmethod
     def bytes_needed(model: Model) -> int:
-        return 2 * dense.matrix_bytes(model, _ALLOWED_LOSS)
+        return 2 * dense.matrix_bytes(model, _allowed_loss(model))
 
     def move(self, links: Links, rng: np.random.Generator) -> float:
         step, travel = self.tuning.tolist()

@@ -57,7 +57,7 @@ def test_a_few_items_give_the_time_of_all(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("step", "items", "chains", "ranks", "seconds"),
     [
-        (Cost(1, 0), 1, 6, 6, 100),  # nothing to share: a rank a chain
+        (Cost(1, 0), 1, 6, 6, 100),  # nothing to share: one rank per chain
         (Cost(1, 39.5), 11_000, 2, 22, 100 * (1 + 39.5 / 11)),  # 80% efficient on 11 ranks
         (Cost(1e-4, 0), 1, 6, 1, 0.06),  # too short to bother
     ],

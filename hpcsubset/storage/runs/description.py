@@ -75,7 +75,7 @@ class Job:
     host: str
     ranks: int
     instruction_set: str
-    versions: dict[str, str]  # of hpcsubset and of what it stands on
+    versions: dict[str, str]  # of hpcsubset and of its libraries
 
 
 @dataclass(frozen=True)

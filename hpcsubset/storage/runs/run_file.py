@@ -48,7 +48,7 @@ class PointRecord:
         return self.model.parameters() | {"ensemble": self.ensemble}
 
     def without_first(self, steps: int) -> "PointRecord":
-        """The same, but for the first `steps` of each chain."""
+        """The same, without the first `steps` of each chain."""
         chains = (
             replace(chain, history={name: column[steps:] for name, column in chain.history.items()})
             for chain in self.chains

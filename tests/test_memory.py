@@ -111,7 +111,7 @@ LARGE = {"lattice": "4x4x4x8", "mass": 1e-4, "subset": "none"}
         (LARGE | {"susceptibility": True}, 7 * MATRIX, "--susceptibility"),
         (LARGE | {"canonical": True}, 4.2 * MATRIX, "--canonical"),
         (LARGE | {"mu": "0:1:0.01", "chains": 4}, 6 * MATRIX, "the links of all chains"),
-        (LARGE | {"subset": "drawn:100", "proposal": "plain"}, 1.3 * MATRIX, "the engine"),
+        (LARGE | {"subset": "drawn:100", "proposal": "plain"}, 1.1 * MATRIX, "the engine"),
         ({"lattice": "256x2"}, 2 * 10**8, "the proposal"),
     ],
 )

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from hpcsubset.kernels.tree_baseline import Tree
 
 MAX_VOLUME = 4096
-_BYTES_BELOW_THE_ROOT = 25 * 10**6  # by measurement
+_BYTES_BELOW_THE_ROOT = 10**7  # by measurement
 
 
 def kernel(isa: str) -> ModuleType:
@@ -55,8 +55,8 @@ class TreeEngine(Engine):
 
     @classmethod
     def bytes_needed(cls, model: Model, observables: bool) -> int:
-        """The root is a matrix of order 3V/2, and each derivative takes another."""
-        matrices = 1 + observables * (2 if model.mass else 1)
+        """The root takes up to two matrices of order 3V/2, and each derivative another."""
+        matrices = 2 + observables * (2 if model.mass else 1)
         return matrices * 16 * (3 * model.lattice.volume // 2) ** 2 + _BYTES_BELOW_THE_ROOT
 
     def items(self, subset: Subset) -> int:

@@ -4,11 +4,11 @@
 #include <cstdint>
 
 #include "numpy/random/bitgen.h"
-#include "tree/blocks.hpp"
+#include "common/blocks.hpp"
 
 namespace su3 {
 
-using tree::Block, tree::CENTRE, tree::Complex, tree::Lanes, tree::Scalar;
+using algebra::Block, algebra::CENTRE, algebra::Complex, algebra::Lanes, algebra::Scalar;
 using Link = Block<Scalar>;  // laid out as nine complex numbers in C order
 
 constexpr Link UNIT = {{{{1, 0}, {}, {}}, {{}, {1, 0}, {}}, {{}, {}, {1, 0}}}};

@@ -6,7 +6,7 @@ from libc.stdint cimport int32_t
 
 
 cdef extern from "gradient/walk.hpp" namespace "gradient" nogil:
-    cdef cppclass Scalar "tree::Scalar":
+    cdef cppclass Scalar "algebra::Scalar":
         pass
 
     cdef struct Shape:

@@ -9,11 +9,11 @@
 #include <cstdint>
 #include <vector>
 
-#include "tree/blocks.hpp"
+#include "common/blocks.hpp"
 
 namespace gradient {
 
-using namespace tree;
+using namespace algebra;
 using Number = Complex<Lanes>;
 
 // A matrix G, and the X to which the members below add their parts.

@@ -1,9 +1,11 @@
 // Jets carry first derivatives through the same formulas as the value.
 #pragma once
 
-#include "numbers.hpp"
+#include "common/numbers.hpp"
 
 namespace tree {
+
+using namespace algebra;
 
 // A complex value, part[0], and its derivatives with respect to N parameters.
 template <class Real, int N>
@@ -64,7 +66,7 @@ template <class R, int N>
 INLINE Jet<R, N> operator*(const Jet<R, N> &a, const Jet<R, N> &b) {
     return Jet<R, N>::of(
         PARTS {
-        const auto term = a.value() * b.part[k];
+        auto term = a.value() * b.part[k];
         return k ? plus_product(term, a.part[k], b.value()) : term;
     });
 }
@@ -72,7 +74,7 @@ template <class R, int N>
 INLINE Jet<R, N> plus_product(const Jet<R, N> &sum, const Jet<R, N> &a, const Jet<R, N> &b) {
     return Jet<R, N>::of(
         PARTS {
-        const auto term = plus_product(sum.part[k], a.value(), b.part[k]);
+        auto term = plus_product(sum.part[k], a.value(), b.part[k]);
         return k ? plus_product(term, a.part[k], b.value()) : term;
     });
 }
@@ -80,14 +82,14 @@ template <class R, int N>
 INLINE Jet<R, N> minus_product(const Jet<R, N> &sum, const Jet<R, N> &a, const Jet<R, N> &b) {
     return Jet<R, N>::of(
         PARTS {
-        const auto term = minus_product(sum.part[k], a.value(), b.part[k]);
+        auto term = minus_product(sum.part[k], a.value(), b.part[k]);
         return k ? minus_product(term, a.part[k], b.value()) : term;
     });
 }
 template <class R, int N>
 INLINE Jet<R, N> reciprocal(const Jet<R, N> &a) {
-    const auto inverse = scaled(1 / norm(a.value()), conj(a.value()));
-    const auto slope = minus_product(Complex<R>{}, inverse, inverse);
+    auto inverse = scaled(1 / norm(a.value()), conj(a.value()));
+    auto slope = minus_product(Complex<R>{}, inverse, inverse);
     return Jet<R, N>::of(PARTS { return k ? slope * a.part[k] : inverse; });
 }
 template <class R, int N>

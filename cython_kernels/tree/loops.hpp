@@ -77,7 +77,7 @@ class Loops {
 
     // Tabulate the plaquettes between two walked links, on which all lanes agree with `member`.
     void prepare(const Problem &problem, const Traces &traces, const Member &member,
-                 const std::vector<Site> &walked) {
+                 const std::vector<WalkedSite> &walked) {
         const int depth = walked.size(), vs = problem.spatial_volume();
         problem_ = &problem, traces_ = &traces;
         slots_.assign(2 * depth, Slot{});

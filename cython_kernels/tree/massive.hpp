@@ -14,8 +14,8 @@
 #include <array>
 #include <utility>
 
-#include "bordered.hpp"
 #include "pivot.hpp"
+#include "root.hpp"
 
 namespace tree {
 
@@ -46,18 +46,18 @@ struct Massive {
     static double factorise(const Problem &problem, const Member &member, int sites,
                             Bordered<N> &bordered, Root<N> &root) {
         const Hops<N> hops{problem, member};
-        fill_split(hops, sites, bordered);
-        const double largest = bordered.eliminate(root);
-        // M has the square of D's condition number, so a member on its own may need D.
-        if (sites == 0 && root.det.amplification > ILL_CONDITIONED) {
+        double diagonal = 4 * problem.mass * problem.mass + 2 * problem.dimensions;
+        fill_half(hops, sites, bordered);
+        bordered.eliminate(root);
+        // M has the square of D's condition number. Where that is too large, D itself leaves an S
+        // of the same form.
+        if (root.det.amplification > ILL_CONDITIONED) {
             root.clear();
-            fill_whole(hops, bordered);
-            bordered.eliminate(root);
+            diagonal = 2 * std::fabs(problem.mass) + 1;
+            fill_whole(hops, sites, bordered);
+            bordered.eliminate(root, 3 * sites);
         }
-        // Small pivots that S has taken up cancel again, and the walk accounts for that.
-        const double diagonal = 4 * problem.mass * problem.mass + 2 * problem.dimensions;
-        root.det.amplification /= std::max(std::sqrt(largest) / diagonal, 1.0);
-        root.noise.assign(sites, diagonal * diagonal);
+        root.noise.assign(sites, power(4 * diagonal, 2));  // the LU adds up several such terms
         normalise(problem, sites, root);
         return 0;
     }
@@ -95,22 +95,26 @@ struct Massive {
       public:
         const State child;
 
+        static constexpr int PIVOTS = 1;
         static constexpr size_t memory_size(Shape rest) {
             return entries(rest) + 3 * order(rest) + 3 * (order(rest) + 3);
         }
 
-        INLINE Node(const State &g, Shape rest, int links, Entry *memory)
-            : child(state(memory, rest)),
+        INLINE Node(const State &g, Shape rest, int links, Workspace<Entry> space)
+            : child(state(space.entries, rest)),
               g_(g),
               rest_(order(rest)),
               links_(links),
-              solved_{memory + entries(rest), rest_} {
+              solved_{space.entries + entries(rest), rest_},
+              pivot_(*space.pivots) {
             const int n = rest_ + 3 + 3 * links;
             if constexpr (HAS_PROPAGATOR) std::fill_n(g.propagator[0], n * n, Entry{});
         }
 
-        INLINE Fixed<Entry> fix(int first, int second) {
-            const int turns[2] = {first, second};
+        INLINE void prepare(const WalkedSite &) {}
+
+        INLINE Fixed<Entry> fix(Turns both) {
+            const int turns[2] = {both.first, both.second};
             ROLL for (int link = links_ - 1; link >= 0; link--)
                 if (std::exchange(turns_[link], turns[link]) != turns[link])
                     set_factor(link, broadcast(CENTRE[turns[link]]));
@@ -130,7 +134,7 @@ struct Massive {
         __attribute__((noinline)) void add_child(const Entry &sigma) {
             const int n = rest_;
             const Matrix w = child.propagator, a = g_.propagator, left = g_.s.from(0, n);
-            const Matrix columns{solved_[3], 3};  // the last three, before the division by P
+            const Matrix columns{solved_[3], 3};  // the last three, before P^-1 acts on them
             std::fill_n(columns[0], 3 * (n + 3), Entry{});
             UNROLL for (int k = 0; k < 3; k++) columns[n + k][k] = sigma;
             ROLL for (int r = 0; r < n; r++)
@@ -157,12 +161,12 @@ struct Massive {
         INLINE void subtract_product(Matrix sum, Matrix left, Matrix right, int rows,
                                      int columns) const {
             ROLL for (int k = 0; k < rest_; k += 3)
-                subtract_rank3(sum, sum, left.from(0, k), right.from(k, 0), rows, columns);
+                update_rank3(sum, sum, left.from(0, k), right.from(k, 0), rows, columns);
         }
 
         // Make this the factor of a link's part in the combined rows.
         INLINE void set_factor(int link, Complex<Lanes> factor) {
-            const Complex<Lanes> change = factor - std::exchange(factors_[link], factor);
+            Complex<Lanes> change = factor - std::exchange(factors_[link], factor);
             add_part(g_.s, rest_, part(link), change);
             if constexpr (HAS_PROPAGATOR)
                 if (has_children_) shift_propagator(link, change);
@@ -190,10 +194,10 @@ struct Massive {
         __attribute__((noinline)) Fixed<Entry> eliminate() {
             const Matrix s = g_.s;
             const int n = rest_;
-            pivot_.lu = Block<Entry>::of(ENTRIES { return s[n + r][n + c]; });
-            UNROLL for (int k = 0; k < 3; k++) pivot_.eliminate(k);
-            pivot_.solve(solved_, s.from(n, 0), n);
-            subtract_rank3(child.s, s, s.from(0, n), solved_, n, n);
+            pivot_.eliminate(0, s.from(n, n));
+            UNROLL for (int step : {1, 2}) pivot_.eliminate(step, pivot_.lu);
+            pivot_.solve(solved_, n, ENTRIES { return s[n + r][c]; });
+            update_rank3(child.s, s, s.from(0, n), solved_, n, n);
             has_children_ = true;
             return {pivot_.det, pivot_.smallness};
         }
@@ -201,27 +205,33 @@ struct Massive {
         const State g_;
         const int rest_, links_;
         const Matrix solved_;  // X
-        Pivot<Entry> pivot_;
+        Pivot<Entry> &pivot_;
         Complex<Lanes> factors_[2] = {};
         int turns_[2] = {-1, -1};
         bool has_children_ = false;
     };
 
-    // The determinants for all turns of the last site's links, at the index first + 3 * second.
+    // The determinants for all turns of the last site's links. An option is first + 3 * second.
     template <int LINKS>
     class LastSite {
       public:
         static constexpr int OPTIONS = LINKS == 2 ? 9 : 3;
-        Entry ratios[OPTIONS];
 
         INLINE explicit LastSite(const State &g) : propagator_(g.propagator) {
             ROLL for (int r = 0; r < 3; r++)
                 ROLL for (int c = 0; c < 3; c++) combine(g.s.from(r, c), r, c);
-            ROLL for (int k = 0; k < OPTIONS; k++) ratios[k] = determinant(pivots_[k]);
+            ROLL for (int k = 0; k < OPTIONS; k++) dets_[k] = determinant(pivots_[k]);
         }
 
-        // Of the sum of the ratios, given the squared size of S and of the terms that went into it.
-        static INLINE Lanes error(Lanes, Lanes size, Lanes noise) { return size * root(noise); }
+        static constexpr bool is_one(int) { return false; }
+
+        INLINE Entry ratio(int option) const { return dets_[option]; }
+
+        // Of the sum of the ratios, given the squared size of S, and the size of the terms that
+        // went into it.
+        static INLINE Lanes error(Lanes, Lanes size, Lanes noise) {
+            return size * (root(size) + noise);
+        }
 
         // Write the propagator, given the derivative of the sum with respect to each ratio.
         INLINE void set_propagator(const Entry (&slopes)[OPTIONS]) {
@@ -239,26 +249,26 @@ struct Massive {
       private:
         // base + omega^k up + omega^-k down, for k = 0, 1, 2.
         static INLINE std::array<Entry, 3> fourier(Entry base, Entry up, Entry down) {
-            const Entry sum = up + down, even = base - scaled(0.5, sum);
-            const Entry odd = scaled(SIN_120, times_i(up - down));
+            Entry sum = up + down, even = base - scaled(0.5, sum);
+            Entry odd = scaled(SIN_120, times_i(up - down));
             return {base + sum, even + odd, even - odd};
         }
 
         // The same without a base.
         static INLINE std::array<Entry, 3> fourier(Entry up, Entry down) {
-            const Entry sum = up + down, even = scaled(-0.5, sum);
-            const Entry odd = scaled(SIN_120, times_i(up - down));
+            Entry sum = up + down, even = scaled(-0.5, sum);
+            Entry odd = scaled(SIN_120, times_i(up - down));
             return {sum, even + odd, even - odd};
         }
 
         // Entry (r, c) of each option's pivot, from that entry of the parts.
         INLINE void combine(Matrix s, int r, int c) {
             if constexpr (LINKS == 1) {
-                const auto entries = fourier(s[0][0] + s[3][3], s[3][0], s[0][3]);
+                auto entries = fourier(s[0][0] + s[3][3], s[3][0], s[0][3]);
                 UNROLL for (int k = 0; k < 3; k++) pivots_[k][r][c] = entries[k];
             } else {
-                const auto first = fourier(s[0][0] + s[3][3] + s[6][6], s[3][0], s[0][3]);
-                const auto mixed = fourier(s[3][6], s[6][3]), second = fourier(s[6][0], s[0][6]);
+                auto first = fourier(s[0][0] + s[3][3] + s[6][6], s[3][0], s[0][3]);
+                auto mixed = fourier(s[3][6], s[6][3]), second = fourier(s[6][0], s[0][6]);
                 UNROLL for (int k = 0; k < 9; k++)
                     pivots_[k][r][c] = first[k % 3] + second[k / 3] + mixed[(k + 2 * (k / 3)) % 3];
             }
@@ -266,10 +276,10 @@ struct Massive {
 
         // The transpose of `combine`.
         INLINE void spread(Matrix a, int r, int c) const {
-            const auto sums = [&](int i, int j, int k) FLAT {
+            auto sums = [&](int i, int j, int k) FLAT {
                 return pivots_[i][r][c] + pivots_[j][r][c] + pivots_[k][r][c];
             };
-            const auto put = [&](int i, int j, const std::array<Entry, 3> &modes) FLAT {
+            auto put = [&](int i, int j, const std::array<Entry, 3> &modes) FLAT {
                 a[i][j] = modes[1], a[j][i] = modes[2];
                 return modes[0];
             };
@@ -286,34 +296,48 @@ struct Massive {
 
         const Matrix propagator_;
         Block<Entry> pivots_[OPTIONS];
+        Entry dets_[OPTIONS];
     };
 
   private:
     using Number = Jet<double, N>;
 
-    static constexpr double ILL_CONDITIONED = 1e4;
+    static constexpr double ILL_CONDITIONED = 1e5;
 
-    // M, with the rows and columns of the first `sites` sites in the border, split into parts.
-    static void fill_split(const Hops<N> &hops, int sites, Bordered<N> &bordered) {
-        const Problem &problem = hops.problem;
-        const int inner = 3 * (problem.volume / 2 - sites), border = order(problem.shape(sites));
-        // By a site's place: its first line, and those of its temporal hops ahead and behind.
-        std::vector<std::array<int, 3>> lines(problem.volume / 2, {-1});
+    // A site's first line in the bordered matrix, and those of its temporal hops ahead and behind.
+    struct Lines {
+        int own, temporal[2];
+
+        int of_hop(int nu, Side side) const { return nu ? own : temporal[side]; }
+    };
+
+    // Put `mass` on the diagonal of a matrix that has one site from each `group` of neighbouring
+    // places. The first `sites` sites go into the border, split into parts. Returns the lines of
+    // each group.
+    static std::vector<Lines> lay_out(const Problem &problem, int group, int sites, Number mass,
+                                      Bordered<N> &bordered) {
+        std::vector<Lines> all(problem.volume / group, {-1, {}});
+        const int inner = 3 * (all.size() - sites), border = order(problem.shape(sites));
         for (int level = 0; level < sites; level++) {
             const Site &site = problem.sites[level];
-            auto &line = lines[hops.place(site.index) / 2];
-            line.fill(inner + order(site.before));
-            for (int i = 0; i < site.count; i++) line[1 + site.links[i].side] += 3 + 3 * i;
+            const int first = inner + order(site.before);
+            Lines &lines = all[problem.places[site.index] / group] = {first, {first, first}};
+            for (int i = 0; i < site.count; i++) lines.temporal[site.links[i].side] += 3 + 3 * i;
         }
-        Number mass{{{4 * problem.mass * problem.mass, 0}}};
-        if constexpr (N > 1) mass.part[2] = {8 * problem.mass, 0};
         bordered.clear(inner, border, border);
         int next = 0;
-        for (auto &line : lines) {
-            if (line[0] < 0) line.fill(3 * next++);
-            bordered.set_diagonal(line[0], line[0], mass);
+        for (Lines &lines : all) {
+            if (lines.own < 0) lines = {next, {next, next}}, next += 3;
+            bordered.set_diagonal(lines.own, lines.own, mass);
         }
+        return all;
+    }
 
+    static void fill_half(const Hops<N> &hops, int sites, Bordered<N> &bordered) {
+        const Problem &problem = hops.problem;
+        Number mass{{{4 * problem.mass * problem.mass, 0}}};
+        if constexpr (N > 1) mass.part[2] = {8 * problem.mass, 0};
+        const auto lines = lay_out(problem, 2, sites, mass, bordered);
         struct Hop {
             int line;
             Block<Number> out, back;  // D[x, y], and the transpose of D[y, x]
@@ -324,8 +348,9 @@ struct Massive {
             for (int nu = 0; nu < problem.dimensions; nu++)
                 for (Side side : {AHEAD, BEHIND}) {
                     const int x = problem.neighbour(y, nu, side == AHEAD ? BEHIND : AHEAD);
-                    around[2 * nu + side] = {lines[hops.place(x) / 2][nu ? 0 : 1 + side],
-                                             hops.block(x, nu, side, 0), hops.block(x, nu, side, 1)};
+                    around[2 * nu + side] = {lines[problem.places[x] / 2].of_hop(nu, side),
+                                             hops.block(x, nu, side, 0),
+                                             hops.block(x, nu, side, 1)};
                 }
             for (const Hop &row : around)
                 for (const Hop &column : around)
@@ -336,23 +361,20 @@ struct Massive {
         }
     }
 
-    // D itself, without a border.
-    static void fill_whole(const Hops<N> &hops, Bordered<N> &bordered) {
+    static void fill_whole(const Hops<N> &hops, int sites, Bordered<N> &bordered) {
         const Problem &problem = hops.problem;
         Number mass{{{2 * problem.mass, 0}}};
         if constexpr (N > 1) mass.part[2] = {2, 0};
-        bordered.clear(3 * problem.volume, 0, 0);
-        for (int x = 0; x < problem.volume; x++) {
-            const int line = 3 * hops.place(x);
-            bordered.set_diagonal(line, line, mass);
+        const auto lines = lay_out(problem, 1, sites, mass, bordered);
+        for (int x = 0; x < problem.volume; x++)
             for (int nu = 0; nu < problem.dimensions && !problem.parity[x]; nu++)
                 for (Side side : {AHEAD, BEHIND}) {
-                    const int other = 3 * hops.place(problem.neighbour(x, nu, side));
+                    const int even = lines[problem.places[x]].of_hop(nu, side);
+                    const int odd = lines[problem.places[problem.neighbour(x, nu, side)]].own;
                     const Block<Number> back = hops.block(x, nu, side, 1);
-                    bordered.add(line, other, hops.block(x, nu, side, 0));
-                    bordered.add(other, line, Block<Number>::of(ENTRIES { return back[c][r]; }));
+                    bordered.add(even, odd, hops.block(x, nu, side, 0));
+                    bordered.add(odd, even, Block<Number>::of(ENTRIES { return back[c][r]; }));
                 }
-        }
     }
 
     // Scale each site's rows so that its pivot has |det| = 1 at the root's member. The weights in
@@ -374,9 +396,9 @@ struct Massive {
             double modulus = 1;
             for (int k = 3 * level + 2; k >= 3 * level; k--) {
                 modulus *= std::sqrt(norm(t[k][k]));
-                const auto inverse = reciprocal(t[k][k]);
+                auto inverse = reciprocal(t[k][k]);
                 for (int r = 0; r < k; r++) {
-                    const auto factor = t[r][k] * inverse;
+                    auto factor = t[r][k] * inverse;
                     for (int c = 0; c < k; c++) t[r][c] = minus_product(t[r][c], factor, t[k][c]);
                 }
             }

@@ -2,12 +2,14 @@
 // which a site's free links change only its own three rows, by a F + b K. F and K are the hops
 // along these links. In half 0, a and b are omega^turn - 1, and in half 1 the conjugates.
 //
-// In each half G has three rows per free link and three columns per site. With N = 1 its entries
-// carry d/dmu; d/dm vanishes.
+// In each half, G = hops D^-1 has three rows per free link and three columns per site. With N = 1
+// its entries carry d/dmu. The derivative d/dm vanishes.
 #pragma once
 
-#include "bordered.hpp"
+#include <utility>
+
 #include "pivot.hpp"
+#include "root.hpp"
 
 namespace tree {
 
@@ -28,18 +30,18 @@ struct Massless {
         return {{{memory, 3 * shape.sites}, {memory + entries(shape) / 2, 3 * shape.sites}}};
     }
 
-    // G for the first `sites` sites at `member`. Returns the largest squared modulus in it, which
+    // G for the first `sites` sites at `member`. Returns the largest modulus in it, which
     // is large if that member is nearly singular.
     static double factorise(const Problem &problem, const Member &member, int sites,
                             Bordered<N> &bordered, Root<N> &root) {
         const Hops<N> hops{problem, member};
-        const auto place = [&](int site) { return 3 * (hops.place(site) / 2); };
-        const auto minus_one = scaled(-1.0, Jet<double, N>::one());
+        auto place = [&](int site) { return 3 * (problem.places[site] / 2); };
+        auto minus_one = scaled(-1.0, Jet<double, N>::one());
         const int order = 3 * problem.volume / 2;
         double largest = 0;
         for (int half = 0; half < HALVES; half++) {
             bordered.clear(order, 3 * problem.shape(sites).links, 3 * sites);
-            const auto add_hop = [&](int row, int x, int nu, Side side) {
+            auto add_hop = [&](int row, int x, int nu, Side side) {
                 bordered.add(row, place(problem.neighbour(x, nu, side)),
                              hops.block(x, nu, side, half));
             };
@@ -78,47 +80,62 @@ struct Massless {
     }
 
     // G with its last site to be fixed. Each `fix` makes `child` the G of the sites before it.
+    //
+    // The pivot 1 + a F + b K is taken as a times 1/a + F + (b/a) K, or as b times 1/b + K, which
+    // spares most of the work of forming it.
     class Node {
       public:
         State child;
 
+        static constexpr int PIVOTS = HALVES * 8;
         static constexpr size_t memory_size(Shape rest) {
-            return entries(rest) + HALVES * 9 * (rest.sites + 1);
+            return entries(rest) + HALVES * 9 * rest.sites;
         }
 
-        INLINE Node(const State &g, Shape rest, int links, Entry *memory)
+        INLINE Node(const State &g, Shape rest, int links, Workspace<Entry> space)
             : g_(g),
-              fixed_(state(memory, rest)),
+              fixed_(state(space.entries, rest)),
               rest_(rest),
               links_(links),
-              scratch_{memory + entries(rest), 3 * rest.sites + 3} {}
+              columns_(3 * rest.sites),
+              solved_{space.entries + entries(rest), columns_},
+              pivots_(space.pivots) {}
 
-        // At these turns. The pivot 1 + a F + b K is taken as a times 1/a + F + (b/a) K, or as b
-        // times 1/b + K, which spares most of the work of forming it.
-        INLINE Fixed<Entry> fix(int first, int second) {
-            if (!first && !second) return child = g_, Fixed<Entry>{Entry::one(), {}};
-            const Scalar shift = scaled(1.0 / 3, conj(CENTRE_STEP[first ? first : second]));
-            Matrix rows[HALVES] = {hops(0, !first), hops(1, !first)};
-            if (first && second) {
-                Scalar mix = shift * CENTRE_STEP[second];
-                ROLL for (int half = 0; half < HALVES; half++, mix = conj(mix)) {
-                    const Matrix f = hops(half, 0), k = hops(half, 1);
-                    rows[half] = form(half, ENTRIES { return plus_product(f[r][c], mix, k[r][c]); });
-                }
-            }
-            const double lead_cubed_twice = 27;
-            return eliminate(rows, shift, lead_cubed_twice);
+        // Before the site's options are fixed in order: factorise all their pivots together.
+        INLINE void prepare(const WalkedSite &site) {
+            Pivot<Entry> *end = pivots_;
+            ROLL for (int k = 1, options = site.options(); k < options; k++)
+                ROLL for (int half = 0; half < HALVES; half++, end++)
+                    with_rows(half, site.turns[k], [&](auto rows, Scalar shift) FLAT {
+                        start(*end, rows, shift);
+                    });
+            UNROLL for (int step : {1, 2})
+                ROLL for (Pivot<Entry> *pivot = pivots_; pivot < end; pivot++)
+                    pivot->eliminate(step, pivot->lu);
         }
 
-        // With omega^turn given lane by lane.
+        INLINE Fixed<Entry> fix(Turns turns) {
+            if (!turns.first && !turns.second) return child = g_, Fixed<Entry>{Entry::one(), {}};
+            ROLL for (int half = 0; half < HALVES; half++)
+                with_rows(half, turns, [&](auto rows, Scalar) FLAT {
+                    pivots_[half].solve(solved(half), columns_, rows);
+                });
+            const double lead_cubed_twice = 27;
+            return update(lead_cubed_twice);
+        }
+
+        // With omega^turn given lane by lane, and without `prepare`.
         Fixed<Entry> fix(Complex<Lanes> first, Complex<Lanes> second) {
             Complex<Lanes> a = {first.re - 1, first.im}, b = {second.re - 1, second.im};
-            Matrix rows[HALVES];
             ROLL for (int half = 0; half < HALVES; half++, a = conj(a), b = conj(b)) {
                 const Matrix f = hops(half, 0), k = hops(half, links_ - 1);
-                rows[half] = form(half, ENTRIES { return plus_product(a * f[r][c], b, k[r][c]); });
+                auto rows = ENTRIES { return plus_product(a * f[r][c], b, k[r][c]); };
+                Pivot<Entry> &pivot = pivots_[half];
+                start(pivot, rows, {1, 0});
+                UNROLL for (int step : {1, 2}) pivot.eliminate(step, pivot.lu);
+                pivot.solve(solved(half), columns_, rows);
             }
-            return eliminate(rows, {1, 0}, 1);
+            return update(1);
         }
 
       private:
@@ -126,64 +143,69 @@ struct Massless {
             return g_.halves[half].from(3 * (rest_.links + link), 0);
         }
 
-        INLINE Matrix scratch(int half) const { return scratch_.from(3 * half, 0); }
+        INLINE Matrix solved(int half) const { return solved_.from(3 * half, 0); }
 
-        template <class Formula>
-        INLINE Matrix form(int half, Formula formula) const {
-            const Matrix rows = scratch(half);
-            ROLL for (int c = 3 * rest_.sites + 2; c >= 0; c--)
-                UNROLL for (int r = 0; r < 3; r++) rows[r][c] = formula(r, c);
-            return rows;
+        // Call `action` with the formula for the rows F + (b/a) K and 1/a, or for K and 1/b.
+        template <class Action>
+        INLINE void with_rows(int half, Turns turns, Action action) const {
+            auto step = [&](int turn) FLAT { return CENTRE_STEP[half ? 3 - turn : turn]; };
+            const int lead = turns.first ? turns.first : turns.second;
+            const Scalar shift = scaled(1.0 / 3, conj(step(lead)));
+            const Matrix f = hops(half, !turns.first), k = hops(half, 1);
+            if (!turns.first || !turns.second) return action(ENTRIES { return f[r][c]; }, shift);
+            Complex<Lanes> mix = broadcast(shift * step(turns.second));
+            action(ENTRIES { return plus_product(f[r][c], mix, k[r][c]); }, shift);
         }
 
-        // Each half's pivot is `shift` plus the site's own columns of its `rows`. The halves go
-        // through the stages together, so that neither waits for its own divisions.
-        INLINE Fixed<Entry> eliminate(const Matrix (&rows)[HALVES], Scalar shift, double scale) {
-            const int columns = 3 * rest_.sites;
-            Pivot<Entry> pivots[HALVES];
-            UNROLL for (int half = 0; half < HALVES; half++, shift = conj(shift))
-                pivots[half].lu = Block<Entry>::of(ENTRIES {
-                    const Entry &entry = rows[half][r][columns + c];
-                    return r == c ? entry + broadcast(shift) : entry;
-                });
-            UNROLL for (int k = 0; k < 3; k++)
-                UNROLL for (Pivot<Entry> &pivot : pivots) pivot.eliminate(k);
-            ROLL for (int half = 0; half < HALVES; half++)
-                pivots[half].solve(scratch(half), rows[half], columns);
+        // The pivot is `shift` plus the site's own columns of its rows.
+        template <class Formula>
+        INLINE void start(Pivot<Entry> &pivot, Formula rows, Scalar shift) const {
+            pivot.eliminate(0, Block<Entry>::of(ENTRIES {
+                Entry entry = rows(r, columns_ + c);
+                return r == c ? entry + broadcast(shift) : entry;
+            }));
+        }
+
+        INLINE Fixed<Entry> update(double scale) {
             ROLL for (int half = 0; half < HALVES; half++) {
                 const Matrix g = g_.halves[half];
-                subtract_rank3(fixed_.halves[half], g, g.from(0, columns), scratch(half),
-                               3 * rest_.links, columns);
+                update_rank3(fixed_.halves[half], g, g.from(0, columns_), solved(half),
+                               3 * rest_.links, columns_);
             }
             child = fixed_;
-            return {scaled(scale, pivots[0].det * pivots[1].det),
-                    pivots[0].smallness + pivots[1].smallness};
+            const Pivot<Entry> *used = std::exchange(pivots_, pivots_ + HALVES);
+            return {scaled(scale, used[0].det * used[1].det),
+                    used[0].smallness + used[1].smallness};
         }
 
         const State g_, fixed_;
         const Shape rest_;
-        const int links_;
-        const Matrix scratch_;
+        const int links_, columns_;
+        const Matrix solved_;
+        Pivot<Entry> *pivots_;  // those of the next option
     };
 
-    // The ratios for all turns of the last site's links, at the index first + 3 * second.
+    // The ratios for all turns of the last site's links. An option is first + 3 * second.
     template <int LINKS>
     struct LastSite {
         static constexpr int OPTIONS = LINKS == 2 ? 9 : 3;
-        Entry ratios[OPTIONS];
+        Entry dets[HALVES][OPTIONS];
 
         INLINE explicit LastSite(const State &g) {
-            Entry dets[HALVES][OPTIONS];
             ROLL for (int half = 0; half < HALVES; half++) determinants(g.halves[half], dets[half]);
-            ratios[0] = Entry::one();
-            UNROLL for (int k = 1; k < OPTIONS; k++)
-                ratios[k] = dets[0][k] * dets[1][(3 - k % 3) % 3 + 3 * ((3 - k / 3) % 3)];
         }
 
-        // Of the sum of the ratios, given the sum of their moduli, the squared size of G, and that
-        // of the terms which went into G. A large G cancels in products of three entries.
+        static constexpr bool is_one(int option) { return option == 0; }
+
+        INLINE Entry ratio(int option) const {
+            const int conjugate = (3 - option % 3) % 3 + 3 * ((3 - option / 3) % 3);
+            return option ? dets[0][option] * dets[1][conjugate] : Entry::one();
+        }
+
+        // Of the sum of the ratios, given the sum of their moduli, the squared size of G, and the
+        // size of the terms that went into G. A large G cancels in products of three entries.
         static INLINE Lanes error(Lanes moduli, Lanes size, Lanes noise) {
-            return moduli * (size + root(noise));
+            return moduli * (size + noise);
         }
     };
 
@@ -194,7 +216,7 @@ struct Massless {
 
         template <class Matrix>
         INLINE explicit Invariants(const Matrix &m) {
-            const Entry lower_trace = m[1][1] + m[2][2];
+            Entry lower_trace = m[1][1] + m[2][2];
             UNROLL for (int c = 0; c < 3; c++) minors[c] = cofactor(m, 0, c);
             e1 = m[0][0] + lower_trace;
             e2 = plus_product(minors[0], m[0][0], lower_trace);
@@ -214,7 +236,7 @@ struct Massless {
 
     // det(1 + a F) for the turns 1 and 2.
     static INLINE void determinants(Matrix g, Entry (&dets)[3]) {
-        const Invariants f(g);
+        Invariants f(g);
         set_pair(dets[1], dets[2], f.even(), f.odd());
     }
 
@@ -223,14 +245,14 @@ struct Massless {
     // One copy serves both halves, which keeps the innermost loop among the decoded instructions.
     __attribute__((noinline)) static void determinants(Matrix g, Entry (&__restrict dets)[9]) {
         const Matrix ahead = g, behind = g.from(3, 0);
-        const Invariants f(ahead), k(behind);
-        const Invariants sum(Block<Entry>::of(ENTRIES { return ahead[r][c] + behind[r][c]; }));
+        Invariants f(ahead), k(behind);
+        Invariants sum(Block<Entry>::of(ENTRIES { return ahead[r][c] + behind[r][c]; }));
         Entry row[3], minors[3];  // of F - K: the cofactors are quadratic, so no more products
         UNROLL for (int c = 0; c < 3; c++) {
             row[c] = ahead[0][c] - behind[0][c];
             minors[c] = scaled(2.0, f.minors[c] + k.minors[c]) - sum.minors[c];
         }
-        const Entry difference = dot(row, minors[0], minors[1], minors[2]);
+        Entry difference = dot(row, minors[0], minors[1], minors[2]);
 
         set_pair(dets[1], dets[2], f.even(), f.odd());
         set_pair(dets[3], dets[6], k.even(), k.odd());

@@ -1,9 +1,11 @@
 // The fastest that this core multiplies and adds, for the benchmark to compare the tree with.
 #pragma once
 
-#include "numbers.hpp"
+#include "common/numbers.hpp"
 
 namespace tree {
+
+using namespace algebra;
 
 // Independent sums: enough to hide the latency, and few enough for the registers.
 constexpr int PEAK_CHAINS = 12;

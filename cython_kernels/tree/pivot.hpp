@@ -4,7 +4,7 @@
 // its inverse, where an inverse by cofactors would make them grow as the cube of that.
 #pragma once
 
-#include "blocks.hpp"
+#include "common/blocks.hpp"
 #include "jets.hpp"
 
 namespace tree {
@@ -16,17 +16,21 @@ struct Pivot {
     Entry det;
     Lanes smallness;  // the sum of 1 / |L|^2 over the diagonal
 
-    // Call with 0, 1 and 2 once `lu` holds the block. Each step waits for a division, so separate
-    // pivots should take their steps in turn. A zero gives NaN, which marks its lane for repair.
-    INLINE void eliminate(int k) {
-        det = k ? det * lu[k][k] : lu[k][k];
-        const Lanes small = 1 / norm(lu[k][k]);
+    // Factorise `block` by the steps k = 0, 1 and 2, of which the later two take `lu` as `block`.
+    // Each step waits for a division, so separate pivots should take their steps in turn.
+    // A zero gives NaN, which marks its lane for repair.
+    template <class Matrix>
+    INLINE void eliminate(int k, const Matrix &block) {
+        Entry corner = block[k][k], inverse = reciprocal(corner);
+        const Lanes small = 1 / norm(corner);
+        det = k ? det * corner : corner;
         smallness = k ? smallness + small : small;
-        const Entry inverse = lu[k][k] = reciprocal(lu[k][k]);
+        lu[k][k] = inverse;
+        UNROLL for (int r = k + 1; r < 3; r++) lu[r][k] = block[r][k];
         UNROLL for (int c = k + 1; c < 3; c++) {
-            const Entry upper = lu[k][c] = inverse * lu[k][c];
+            Entry upper = lu[k][c] = inverse * block[k][c];
             UNROLL for (int r = k + 1; r < 3; r++)
-                lu[r][c] = minus_product(lu[r][c], lu[r][k], upper);
+                lu[r][c] = minus_product(block[r][c], lu[r][k], upper);
         }
     }
 
@@ -47,14 +51,40 @@ struct Pivot {
         x[0] = lu[0][0] * minus_product(minus_product(x[0], lu[2][0], x[2]), lu[1][0], x[1]);
     }
 
-    // out = P^-1 in, for three rows of this many columns.
-    INLINE void solve(View<Entry> out, View<Entry> in, int columns) const {
+    // out = P^-1 times three rows of this many columns, whose entries are formula(row, column).
+    template <class Formula>
+    INLINE void solve(View<Entry> out, int columns, Formula formula) const {
         ROLL for (int c = 0; c < columns; c++) {
-            Entry x[3] = {in[0][c], in[1][c], in[2][c]};
+            Entry x[3] = {formula(0, c), formula(1, c), formula(2, c)};
             solve_column(x);
             UNROLL for (int r = 0; r < 3; r++) out[r][c] = x[r];
         }
     }
+};
+
+// The same as `subtract_rank3`, but with a column of `right` held in registers. That takes fewer
+// loads, unless the entries carry derivatives and the registers run out.
+template <int N>
+INLINE void update_rank3(View<Jet<Lanes, N>> out, View<Jet<Lanes, N>> in, View<Jet<Lanes, N>> left,
+                         View<Jet<Lanes, N>> right, int rows, int columns) {
+    if constexpr (N > 0) return subtract_rank3(out, in, left, right, rows, columns);
+    ROLL for (long c = 0; c < columns; c++) {
+        auto x0 = right[0][c], x1 = right[1][c], x2 = right[2][c];
+        auto *to = out[0] + c, *from = in[0] + c, *row = left[0];
+        // With a counter in place of `end`, GCC would merge two columns and run out of registers.
+        ROLL for (const auto *end = left[rows]; row != end;)
+            UNROLL for (int r = 0; r < 3; r++) {
+                *to = minus_dot(*from, row, x0, x1, x2);
+                to += out.stride, from += in.stride, row += left.stride;
+            }
+    }
+}
+
+// The memory in which a node works.
+template <class Entry>
+struct Workspace {
+    Entry *entries;
+    Pivot<Entry> *pivots;
 };
 
 // What fixing a site does: it multiplies the determinant by `ratio`, and divides by numbers whose

@@ -4,9 +4,11 @@
 #include <cstdint>
 #include <vector>
 
-#include "blocks.hpp"
+#include "common/blocks.hpp"
 
 namespace tree {
+
+using namespace algebra;
 
 // Every temporal link touches exactly one even site, from ahead of it or from behind.
 enum Side { AHEAD, BEHIND };
@@ -33,22 +35,35 @@ struct Shape {
     int sites, links;
 };
 
+// Of a site's two links. A missing link has the turn 0.
+struct Turns {
+    int first, second;
+};
+
 // An even site with one or two free links. Of two, the first is ahead and the second behind.
 struct Site {
     int index;
     Shape before;  // the sites that the walk fixes after this one
-    int count;
+    int count;     // of free links
     FreeLink links[2];
 
     int options() const { return links[0].choices * links[1].choices; }
     Shape with_it() const { return {before.sites + 1, before.links + count}; }
+};
 
-    // The same site, with turns that count from those of `member`.
-    Site relative_to(const Member &member) const {
-        Site site = *this;
-        for (FreeLink &link : site.links)
+// A site whose turns count from those of one member.
+struct WalkedSite : Site {
+    Turns turns[9] = {};  // of each option, from (0, 0) on, with one link changing at a time
+
+    WalkedSite(const Site &site, const Member &member) : Site(site) {
+        for (FreeLink &link : links)
             if (link.choices == 2 && member[link.start]) link.step = 3 - link.step;
-        return site;
+        const int inner = links[1].choices;
+        for (int j = 0; j < links[0].choices; j++)
+            for (int k = 0; k < inner; k++) {
+                const int back_and_forth = j == 1 ? inner - 1 - k : k;
+                turns[j * inner + k] = {links[0].turn(j), links[1].turn(back_and_forth)};
+            }
     }
 };
 
@@ -59,6 +74,7 @@ struct Problem {
     // The gauge factor is exp(-S) of each member at `beta`, times that of the field as given at
     // `common_beta`. One of the two is 0.
     double beta, common_beta;
+    const int32_t *places;  // of the sites, in the order that makes D a band
     const int32_t *parity, *forward, *backward, *plaquette_links;
     const Scalar *ahead, *behind;
     const Block<Scalar> *links;

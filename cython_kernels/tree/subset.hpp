@@ -9,11 +9,6 @@
 
 namespace tree {
 
-inline int64_t subtree_count(const Problem &problem) {
-    const int sites = problem.sites.size();
-    return problem.options(walked_sites(problem, sites), sites);
-}
-
 // An item is eight subtrees on any instruction set. Past 2^16 items, which balance thousands
 // of ranks, it grows to spare messages, but stays a small part of a round.
 inline int64_t item_size(int64_t subtrees) {
@@ -21,7 +16,8 @@ inline int64_t item_size(int64_t subtrees) {
 }
 
 inline int64_t item_count(const Problem &problem) {
-    const int64_t subtrees = subtree_count(problem);
+    const int sites = problem.sites.size();
+    const int64_t subtrees = problem.options(walked_sites(problem, sites), sites);
     return (subtrees + item_size(subtrees) - 1) / item_size(subtrees);
 }
 
@@ -43,10 +39,11 @@ class Subset {
 
     // Write what `item` adds to the means over the members.
     void sum(int64_t item, double *row) {
-        const int64_t subtrees = subtree_count(problem), size = item_size(subtrees);
-        const int64_t first = item * size, stop = std::min(first + size, subtrees);
         clear_row(row);
-        visit([&](auto &planted) { planted.tree.sum(first, stop, row); });
+        visit([&](auto &planted) {
+            const int64_t subtrees = planted.tree.subtrees(), size = item_size(subtrees);
+            planted.tree.sum(item * size, std::min((item + 1) * size, subtrees), row);
+        });
         row[ROW_LOG_SCALE] -= common_action_;
         row[ROW_ROUNDING] += DBL_EPSILON * std::fabs(problem.common_beta) *
                              problem.plaquette_count * row[ROW_ABS_MEAN];

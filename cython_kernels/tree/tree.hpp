@@ -8,17 +8,28 @@
 namespace tree {
 
 // How many of the first `sites` sites a lane walks; each option of the others starts a subtree.
-// Few subtrees leave lanes empty, and small ones spend their time on the way down from the root.
+// The answer is the same for every instruction set.
 inline int walked_sites(const Problem &problem, int sites) {
-    const auto should_split = [&](int depth) {
-        const int64_t subtrees = problem.options(depth, sites),
-                      smaller = problem.options(0, depth - 1);
-        return problem.options(0, depth) > 59049 || (subtrees < 200 && smaller >= 6561) ||
-               (subtrees < 24 && smaller >= 81);
+    // A work item must be short, and a large subset needs enough of them for many ranks.
+    const auto is_too_large = [&](int depth) {
+        const int64_t subtrees = problem.options(depth, sites), members = problem.options(0, depth);
+        return members > 59049 || (subtrees < 200 && problem.options(0, depth - 1) >= 6561) ||
+               (subtrees < 24 && subtrees * members >= 50000);
     };
-    int depth = std::max(sites - 1, 0);
-    while (depth > 1 && should_split(depth)) depth--;
-    return depth;
+    // Few subtrees leave lanes empty, and small ones spend their time on the way from the root.
+    // The unit of these costs is about one product of two colour blocks.
+    const auto fixing = [&](int level) { return 1 + level * (problem.shape(level).links + 1); };
+    double descent = 8, walk = 3, least = INFINITY;
+    for (int level = 1; level < sites; level++) descent += fixing(level);
+    int best = 0;
+    for (int depth = 1; depth < sites && (depth == 1 || !is_too_large(depth)); depth++) {
+        const int64_t subtrees = problem.options(depth, sites);
+        const double lanes = (subtrees + 3) / 4 * 2 + (subtrees + 7) / 8 * 4;  // mean of two widths
+        if (lanes * (descent + walk) < least) least = lanes * (descent + walk), best = depth;
+        descent -= fixing(depth);
+        walk = problem.sites[depth].options() * (walk + fixing(depth));
+    }
+    return best;
 }
 
 template <class Quarks>
@@ -53,13 +64,13 @@ class Tree {
         do {
             if (const double size = factorise(++last); size < smallest)
                 smallest = size, best = last;
-            good_enough *= 4;
+            good_enough *= 2;
         } while (smallest > good_enough && last < ATTEMPTS && sites);
         if (best != last) factorise(best);
 
         batch_.walked.clear();
         for (int level = 0; level < depth_; level++)
-            batch_.walked.push_back(problem_.sites[level].relative_to(member_));
+            batch_.walked.emplace_back(problem_.sites[level], member_);
         batch_.descent.resize(sites - depth_);
         batch_.loops.prepare(problem_, shared_.traces, member_, batch_.walked);
     }
@@ -73,8 +84,8 @@ class Tree {
   private:
     // On a subtree's estimated error over its sum of |w|.
     static constexpr double TOLERANCE = 3e-11;
-    // On the largest squared modulus in G. Each attempt at a root relaxes it.
-    static constexpr double WELL_CONDITIONED = 100;
+    // On the largest modulus in G. Each attempt at a root relaxes it.
+    static constexpr double WELL_CONDITIONED = 20;
     static constexpr uint64_t ATTEMPTS = 6;
     static constexpr double SMALLEST_SUM = 1e-100;
 
@@ -110,7 +121,8 @@ class Tree {
             for (int i = 0; i < 2; i++) {
                 const FreeLink &link = problem_.sites[level].links[i];
                 const int power = link.choices > 1 ? member[link.start] - member_[link.start] : 0;
-                set(batch_.descent[level - depth_][i], lane, CENTRE[link.oriented((power + 3) % 3)]);
+                const int turn = link.oriented((power + 3) % 3);
+                set(batch_.descent[level - depth_][i], lane, CENTRE[turn]);
             }
         if (has_loops()) batch_.loops.set_lane(lane, member);
     }

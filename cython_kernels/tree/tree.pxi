@@ -13,10 +13,10 @@ cnp.import_array()
 
 
 cdef extern from "tree/subset.hpp" namespace "tree" nogil:
-    cdef cppclass Scalar:
+    cdef cppclass Scalar "algebra::Scalar":
         pass
 
-    cdef cppclass Link "tree::Block<tree::Scalar>":
+    cdef cppclass Link "algebra::Block<algebra::Scalar>":
         pass
 
     cdef cppclass Site:
@@ -25,6 +25,7 @@ cdef extern from "tree/subset.hpp" namespace "tree" nogil:
     cdef cppclass Problem:
         int volume, dimensions, nt, flavours, plaquette_count
         double mass, beta, common_beta
+        const int32_t *places
         const int32_t *parity
         const int32_t *forward
         const int32_t *backward
@@ -66,7 +67,7 @@ cdef int set_sites(Problem *problem, sites) except -1:
 cdef class Tree:
     """Sums a subset of temporal links by nested updates.
 
-    The arrays are those of hpcsubset.physics.
+    The arrays are those of hpcsubset.physics, and `places` puts the sites in the order of a band.
     """
 
     cdef Subset *subset
@@ -79,6 +80,7 @@ cdef class Tree:
     def __cinit__(
         self,
         int nt,
+        const int32_t[::1] places,
         const int32_t[::1] parity,
         const int32_t[:, ::1] forward,
         const int32_t[:, ::1] backward,
@@ -90,7 +92,7 @@ cdef class Tree:
         int flavours,
     ):
         self.subset = new Subset()
-        self.borrowed = (parity, forward, backward, plaquette_links, ahead, behind)
+        self.borrowed = (places, parity, forward, backward, plaquette_links, ahead, behind)
         self.links = np.zeros(9 * forward.size, np.complex128)
 
         cdef Problem *problem = &self.subset.problem
@@ -101,6 +103,7 @@ cdef class Tree:
         problem.plaquette_count = plaquette_links.shape[0]
         problem.mass = mass
         problem.beta = self.beta = beta
+        problem.places = &places[0]
         problem.parity = &parity[0]
         problem.forward = &forward[0, 0]
         problem.backward = &backward[0, 0]

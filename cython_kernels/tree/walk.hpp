@@ -2,10 +2,11 @@
 #pragma once
 
 #include <array>
+#include <utility>
 
-#include "bordered.hpp"
 #include "loops.hpp"
 #include "pivot.hpp"
+#include "root.hpp"
 
 namespace tree {
 
@@ -49,11 +50,13 @@ struct Tally {
 // Each lane first descends from the root by turns of its own, and then walks all options of the
 // sites that remain.
 struct Batch {
-    std::vector<Site> walked;  // the first sites, with turns that count from the root's
+    std::vector<WalkedSite> walked;                      // the first sites
     std::vector<std::array<Complex<Lanes>, 2>> descent;  // omega^turn on each later site's links
     Loops loops;
 };
 
+// `Quarks` is Massless or Massive. They give the derivatives of the weights in one of two ways:
+// their entries carry them along, or their nodes sum a propagator on the way up.
 template <class Quarks>
 class Walk {
     static constexpr int N = Quarks::DERIVATIVES;
@@ -72,10 +75,14 @@ class Walk {
     void reserve() {
         const int sites = problem_.sites.size();
         size_t size = Quarks::entries(problem_.shape(sites));
-        offsets_.clear();
-        for (const Site &site : problem_.sites)
-            offsets_.push_back(size), size += Node::memory_size(site.before);
-        if (size > memory_.size()) memory_ = {}, memory_.resize(size);
+        for (const Site &site : problem_.sites) size += Node::memory_size(site.before);
+        if (size > memory_.size()) memory_.resize(size);
+        pivots_.resize(sites * Node::PIVOTS);
+        spaces_.clear();
+        for (int level = 0; level < sites; level++) {
+            size -= Node::memory_size(problem_.sites[level].before);
+            spaces_.push_back({&memory_[size], &pivots_[level * Node::PIVOTS]});
+        }
         noise_.resize((sites + 2) * sites);
     }
 
@@ -85,10 +92,10 @@ class Walk {
         for (int level = 0; level < sites; level++)
             noise(sites + 1)[level] = constant<Lanes>(root.noise[level]);
         const State g = Quarks::start(root, memory_.data(), problem_.shape(sites));
-        const Sums below = sum(g, sites, broadcast(Scalar{double(problem_.flavours), 0}));
+        Sums below = sum(g, sites, broadcast(Scalar{double(problem_.flavours), 0}));
 
         Result result{{}, modulus_ * std::sqrt(norm(root.det.mantissa))};
-        const auto phase = scaled(1 / std::sqrt(norm(root.det.mantissa)), root.det.mantissa);
+        auto phase = scaled(1 / std::sqrt(norm(root.det.mantissa)), root.det.mantissa);
         result.sums.add({Quarks::finish(root, g, below.sigma), below.abs, below.error,
                          below.plaquettes, below.polyakov, below.anti_polyakov},
                         broadcast(power(phase, problem_.flavours)), constant<Lanes>(1));
@@ -110,10 +117,11 @@ class Walk {
         for (int level = 0; level < sites; level++)
             noise(sites)[level] =
                 noise(sites + 1)[level] + Quarks::own_size(g, all[level].before, all[level].count);
+        if (sites == 2) last_noise_ = root(noise(2)[0]);
         if (sites > int(batch_->walked.size())) return descend(g, sites - 1, path);
         if (sites == 2 && all[1].with_it().links == 4) return last_two_sites(g, path);
         const Site &site = all[sites - 1];
-        Node node(g, site.before, site.count, &memory_[offsets_[sites - 1]]);
+        Node node(g, site.before, site.count, spaces_[sites - 1]);
         return branch(node, sites - 1, path, [&](Complex<Lanes> child_path) {
             return sum(node.child, sites - 1, child_path);
         });
@@ -123,10 +131,10 @@ class Walk {
     __attribute__((noinline)) Sums descend(const State &g, int level, Complex<Lanes> path) {
         const Site &site = problem_.sites[level];
         const auto &[first, second] = batch_->descent[level - batch_->walked.size()];
-        Node node(g, site.before, site.count, &memory_[offsets_[level]]);
-        const Fixed<Entry> fixed = node.fix(first, second);
+        Node node(g, site.before, site.count, spaces_[level]);
+        Fixed<Entry> fixed = node.fix(first, second);
         const Lanes modulus = root(norm(fixed.ratio));
-        const Entry phase = power(scaled(1 / modulus, fixed.ratio), problem_.flavours);
+        Entry phase = power(scaled(1 / modulus, fixed.ratio), problem_.flavours);
         modulus_ *= modulus;
         path = path * phase.value();
         Sums below = sum(node.child, level, path), sums{};
@@ -166,33 +174,32 @@ class Walk {
     // Fix each option of site `level`, and `sum_below` it.
     template <class Below>
     INLINE Sums branch(Node &node, int level, Complex<Lanes> path, Below sum_below) {
-        const FreeLink(&links)[2] = batch_->walked[level].links;
-        const SiteLoops loops(*batch_, level, problem_.beta);
+        const WalkedSite &site = batch_->walked[level];
+        SiteLoops loops(*batch_, level, problem_.beta);
         Sums sums{};
-        for (int j = 0; j < links[0].choices; j++)
-            for (int k = 0; k < links[1].choices; k++) {
-                // Back and forth, so that one link turns at a time.
-                const int r = links[0].turn(j);
-                const int c = links[1].turn(j == 1 ? links[1].choices - 1 - k : k);
-                const Fixed<Entry> fixed = node.fix(r, c);
-                Entry weight = fixed.ratio;
-                Lanes modulus = root(norm(weight));
-                if (problem_.flavours > 1) raise(weight, modulus);
-                if (problem_.beta) damp(weight, modulus, loops.boltzmann(r, c));
+        node.prepare(site);
+        for (int k = 0; k < site.options(); k++) {
+            const auto [r, c] = site.turns[k];
+            Fixed<Entry> fixed = node.fix(site.turns[k]);
+            Entry weight = fixed.ratio;
+            Lanes modulus = root(norm(weight));
+            if (const int flavours = problem_.flavours; flavours > 1)
+                weight = power(weight, flavours), modulus = power(modulus, flavours);
+            if (problem_.beta)
+                weight = scaled(loops.boltzmann(r, c), weight), modulus *= loops.boltzmann(r, c);
 
-                batch_->loops.turn(level, r, c);
-                const Complex<Lanes> child_path =
-                    Quarks::HAS_PROPAGATOR ? path * weight.value() : path;
-                Sums below = sum_below(child_path);
-                below.error += amplification(level, fixed) * below.abs;
-                if constexpr (OBSERVABLES) {
-                    const Complex<Lanes> sigma = below.sigma.value();
-                    below.add_plaquettes(sigma, loops.plaquettes(r, c));
-                    if (r != c) below.add_polyakov(sigma, loops.polyakov((r + 3 - c) % 3));
-                }
-                sums.add(below, weight, modulus);
-                if constexpr (Quarks::HAS_PROPAGATOR) node.add_child(child_path * below.sigma);
+            batch_->loops.turn(level, r, c);
+            Complex<Lanes> child_path = Quarks::HAS_PROPAGATOR ? path * weight.value() : path;
+            Sums below = sum_below(child_path);
+            below.error += amplification(level, fixed) * below.abs;
+            if constexpr (OBSERVABLES) {
+                Complex<Lanes> sigma = below.sigma.value();
+                below.add_plaquettes(sigma, loops.plaquettes(r, c));
+                if (r != c) below.add_polyakov(sigma, loops.polyakov((r + 3 - c) % 3));
             }
+            sums.add(below, weight, modulus);
+            if constexpr (Quarks::HAS_PROPAGATOR) node.add_child(child_path * below.sigma);
+        }
         if constexpr (Quarks::HAS_PROPAGATOR) node.finish();
         return sums;
     }
@@ -201,7 +208,7 @@ class Walk {
     __attribute__((noinline)) Sums last_two_sites(const State &g, Complex<Lanes> path) {
         constexpr Shape rest{1, 2};
         Entry memory[Node::memory_size(rest)];
-        Node node(g, rest, 2, memory);
+        Node node(g, rest, 2, {memory, spaces_[1].pivots});
         return branch(node, 1, path, [&](Complex<Lanes> child_path) FLAT {
             return last_site<2>(node.child, child_path);
         });
@@ -212,51 +219,52 @@ class Walk {
     INLINE Sums last_site(const State &g, Complex<Lanes> path) {
         using LastSite = typename Quarks::template LastSite<LINKS>;
         constexpr int OPTIONS = LastSite::OPTIONS;
-        const Lanes size = Quarks::own_size(g, {0, 0}, LINKS);
         LastSite last(g);
-        Entry(&weights)[OPTIONS] = last.ratios, slopes[OPTIONS];
-        Lanes moduli[OPTIONS], all{};
-        UNROLL for (int k = 0; k < OPTIONS; k++) all += moduli[k] = root(norm(weights[k]));
+        const bool is_plain =
+            problem_.flavours == 1 && !problem_.beta && problem_.sites[0].options() == OPTIONS;
+        SiteLoops loops(*batch_, 0, !is_plain);
         Sums sums{};
-        sums.error = LastSite::error(all, size, noise(2)[0] + size);
+        Entry slopes[OPTIONS];  // of the sum, with respect to each ratio
+        Complex<Lanes> by_first[3], by_second[3], by_lead[3];
+        Lanes moduli{}, largest{};  // of the ratios, and of weight over ratio
 
-        const bool has_factors = problem_.beta || problem_.sites[0].options() < OPTIONS;
-        const SiteLoops loops(*batch_, 0, has_factors);
-        if constexpr (Quarks::HAS_PROPAGATOR) std::fill_n(slopes, OPTIONS, Entry{{path}});
-        if (has_factors || problem_.flavours > 1) {
-            Lanes largest{};
-            ROLL for (int k = 0; k < OPTIONS; k++) {
-                // The weight over the ratio.
-                Entry factor = Entry::one();
-                Lanes modulus = constant<Lanes>(1);
-                if (problem_.flavours > 1)
-                    factor = power(weights[k], problem_.flavours - 1),
-                    modulus = power(moduli[k], problem_.flavours - 1);
-                if (has_factors) damp(factor, modulus, loops.boltzmann(k % 3, k / 3));
-                weights[k] = weights[k] * factor, moduli[k] *= modulus;
-                largest = modulus > largest ? modulus : largest;
-                if constexpr (Quarks::HAS_PROPAGATOR) slopes[k] = path * factor;
+        const auto add_options = [&](auto weigh) FLAT {
+            UNROLL for (int k = 0; k < OPTIONS; k++) {
+                const int r = k % 3, c = k / 3;
+                Entry weight = last.ratio(k);
+                Lanes modulus = last.is_one(k) ? constant<Lanes>(1) : root(norm(weight));
+                slopes[k] = {{path}};
+                moduli = k ? moduli + modulus : modulus;
+                weigh(weight, modulus, slopes[k], r, c);
+                sums.abs = k ? sums.abs + modulus : modulus;
+                sums.sigma = k ? sums.sigma + weight : weight;
+                by_first[r] = c ? by_first[r] + weight.value() : weight.value();
+                by_second[c] = r ? by_second[c] + weight.value() : weight.value();
+                const int lead = (r + 3 - c) % 3;
+                by_lead[lead] = c ? by_lead[lead] + weight.value() : weight.value();
             }
-            sums.error *= largest;
-        }
+        };
+        if (is_plain)
+            add_options([](auto &&...) FLAT {}), largest = constant<Lanes>(1);
+        else
+            add_options([&](Entry &weight, Lanes &modulus, Entry &slope, int r, int c) FLAT {
+                Lanes factor = loops.boltzmann(r, c);
+                slope = scaled(factor, slope);
+                Entry ratio = std::exchange(weight, scaled(factor, weight));
+                ROLL for (int flavour = 1; flavour < problem_.flavours; flavour++)
+                    weight = weight * ratio, slope = slope * ratio, factor *= modulus;
+                modulus *= factor;
+                largest = factor > largest ? factor : largest;
+            });
+        sums.error =
+            largest * LastSite::error(moduli, Quarks::own_size(g, {0, 0}, LINKS), last_noise_);
         if constexpr (Quarks::HAS_PROPAGATOR) last.set_propagator(slopes);
-
-        UNROLL for (int k = 0; k < OPTIONS; k++)
-            sums.sigma = k ? sums.sigma + weights[k] : weights[k], sums.abs += moduli[k];
-        if constexpr (OBSERVABLES) {
-            const auto total = [&](int i, int j, int k) FLAT {
-                if constexpr (LINKS == 1) return weights[i].value();
-                else return weights[i].value() + weights[j].value() + weights[k].value();
-            };
+        if constexpr (OBSERVABLES)
             UNROLL for (int k = 0; k < 3; k++) {
-                sums.add_plaquettes(total(k, k + 3, k + 6), loops.first.plaquettes[k]);
-                if constexpr (LINKS == 2)
-                    sums.add_plaquettes(total(3 * k, 3 * k + 1, 3 * k + 2),
-                                        loops.second.plaquettes[k]);
+                sums.add_plaquettes(by_first[k], loops.first.plaquettes[k]);
+                if (LINKS == 2) sums.add_plaquettes(by_second[k], loops.second.plaquettes[k]);
+                if (k) sums.add_polyakov(by_lead[k], loops.polyakov(k));
             }
-            sums.add_polyakov(total(1, 5, 6), loops.polyakov(1));
-            sums.add_polyakov(total(2, 3, 7), loops.polyakov(2));
-        }
         return sums;
     }
 
@@ -269,22 +277,14 @@ class Walk {
         return root(noise(level + 1)[level] * fixed.smallness);
     }
 
-    INLINE void raise(Entry &weight, Lanes &modulus) const {
-        weight = power(weight, problem_.flavours);
-        modulus = power(modulus, problem_.flavours);
-    }
-
-    static INLINE void damp(Entry &weight, Lanes &modulus, Lanes boltzmann) {
-        weight = scaled(boltzmann, weight);
-        modulus *= boltzmann;
-    }
-
     const Problem &problem_;
     Batch *batch_;
-    Lanes modulus_;                // of the descent's ratios
-    std::vector<Entry> memory_;    // the root, then what each level's node needs
-    std::vector<size_t> offsets_;  // of the levels in it
+    Lanes modulus_;              // of the descent's ratios
+    std::vector<Entry> memory_;  // the root, then what each level's node needs
+    std::vector<Pivot<Entry>> pivots_;
+    std::vector<Workspace<Entry>> spaces_;  // in these two, for each level
     std::vector<Lanes> noise_;
+    Lanes last_noise_;  // the square root of the last site's, above it
 };
 
 }  // namespace tree

@@ -13,7 +13,6 @@ import numpy as np
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.choice import make_engine
-from hpcsubset.engines.tree import kernel
 from hpcsubset.physics.dirac import dirac_matrix
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links
@@ -72,7 +71,7 @@ def measure_peak(model: Model, massive: Model, isa: str, passes: int) -> Peak:
 
     def multiply_add(_: Links) -> tuple[float, float]:
         started = thread_time()
-        count = kernel(isa).multiply_adds(_PEAK_ROUNDS)
+        count = instruction_sets.kernel("tree", isa).multiply_adds(_PEAK_ROUNDS)
         return (thread_time() - started) / count, 1.0
 
     trees = [(each, _engine_timer(make_engine(each, "tree", isa))) for each in (model, massive)]
@@ -89,8 +88,8 @@ def products_per_member(massive: bool) -> float:
 
     def node(k: int) -> float:  # the complex ones, for the nine options of a site with k below it
         if massive:
-            return 926 + 1566 * k + 2187 * k**2 if k else 326
-        return 552 + 504 * k + 864 * k**2 if k else 86
+            return 630 + 1269 * k + 2187 * k**2 if k else 81
+        return 240 + 504 * k + 864 * k**2 if k else 86
 
     return 4 * sum(node(k) / 9.0 ** (k + 1) for k in range(9))
 

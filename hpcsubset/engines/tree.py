@@ -1,10 +1,10 @@
 """The `tree` engine: nested updates that shrink with depth, in SIMD lanes. See docs/tree.md."""
 
-from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 from hpcsubset.engines.base import Engine
+from hpcsubset.engines.dense import folded_places
+from hpcsubset.engines.instruction_sets import kernel
 from hpcsubset.engines.sums import Rows
 from hpcsubset.physics.dirac import hop_factors
 from hpcsubset.physics.gauge import plaquette_links
@@ -20,19 +20,15 @@ MAX_VOLUME = 4096
 _BYTES_BELOW_THE_ROOT = 10**7  # by measurement
 
 
-def kernel(isa: str) -> ModuleType:
-    """The build for this instruction set, which the CPU must have."""
-    return import_module(f"hpcsubset.kernels.tree_{isa}")
-
-
 class TreeEngine(Engine):
     name = "tree"
 
     def __init__(self, model: Model, isa: str | None = None) -> None:
         super().__init__(model, isa)
         lattice = model.lattice
-        self._tree: Tree = kernel(self.isa).Tree(
+        self._tree: Tree = kernel("tree", self.isa).Tree(
             lattice.nt,
+            folded_places(lattice),
             lattice.parity,
             lattice.forward,
             lattice.backward,
@@ -55,9 +51,13 @@ class TreeEngine(Engine):
 
     @classmethod
     def bytes_needed(cls, model: Model, observables: bool) -> int:
-        """The root takes up to two matrices of order 3V/2, and each derivative another."""
-        matrices = 2 + observables * (2 if model.mass else 1)
-        return matrices * 16 * (3 * model.lattice.volume // 2) ** 2 + _BYTES_BELOW_THE_ROOT
+        """A bare sum has one matrix at its root. Observables add one, and one per derivative.
+
+        The order is 3V/2, but 3V on an ill-conditioned field with a mass.
+        """
+        order = 3 * model.lattice.volume // (1 if model.mass else 2)
+        matrices = 1 + observables * (3 if model.mass else 2)
+        return matrices * 16 * order**2 + _BYTES_BELOW_THE_ROOT
 
     def items(self, subset: Subset) -> int:
         if subset is self._subset:
@@ -87,11 +87,5 @@ def free_sites(lattice: Lattice, subset: Subset) -> list[tuple[int, int, int]]:
         is_behind = int(lattice.parity[tail])
         site = int(lattice.forward[tail, 0]) if is_behind else tail
         rotations.setdefault(site, [1, 1])[is_behind] = sum(1 << power for power in powers)
-    return sorted(
-        (
-            (site, ahead, behind)
-            for site, (ahead, behind) in rotations.items()
-            if ahead * behind > 1
-        ),
-        key=lambda site: (-site[1].bit_count() * site[2].bit_count(), site[0]),
-    )
+    sites = [(site, ahead, behind) for site, (ahead, behind) in sorted(rotations.items())]
+    return sorted(sites, key=lambda site: -site[1].bit_count() * site[2].bit_count())

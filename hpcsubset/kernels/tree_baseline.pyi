@@ -7,6 +7,7 @@ class Tree:
     def __init__(
         self,
         nt: int,
+        places: NDArray[np.int32],
         parity: NDArray[np.int32],
         forward: NDArray[np.int32],
         backward: NDArray[np.int32],

@@ -9,7 +9,7 @@ from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.lu import LuEngine
 from hpcsubset.engines.sums import WIDTH
-from hpcsubset.engines.tree import TreeEngine, kernel
+from hpcsubset.engines.tree import TreeEngine
 from hpcsubset.errors import InputError
 from hpcsubset.physics.su3 import reunitarise
 from hpcsubset.physics.subsets import Subset
@@ -21,9 +21,9 @@ from support.reference import weight_case
 every_build = pytest.mark.parametrize("isa", instruction_sets.available())
 
 
-def assert_lu_agrees(model, links, isa=None):
-    expected = summed(LuEngine(model), links, True)
-    found = summed(TreeEngine(model, isa), links, True)
+def assert_lu_agrees(model, links, isa=None, subset=None):
+    expected = sum_alone(LuEngine(model), links, subset or model.subset, True)
+    found = sum_alone(TreeEngine(model, isa), links, subset or model.subset, True)
     scale = math.exp(found.log_scale - expected.log_scale)
     for name in ("abs_mean", "sigma", "plaquette", "polyakov", "anti_polyakov"):
         error = abs(getattr(found, name) * scale - getattr(expected, name))
@@ -119,6 +119,21 @@ def test_drawn_subsets_of_cold_and_singular_fields_are_right(case, distance):
         assert_brute_force_agrees([TreeEngine(model)], links, subset)
 
 
+@pytest.mark.parametrize("distance", [0, 1e-9, 1e-4])
+@pytest.mark.parametrize("lattice", ["2x2x2", "4x4"])
+def test_a_small_mass_keeps_its_digits_where_all_members_are_nearly_singular(lattice, distance):
+    """These fields have more zero modes than a few links can lift."""
+    model, cold = field(lattice, start="cold", boundary="periodic", mass=1e-4)
+    links = reunitarise(cold + distance * field(lattice)[1])
+    for seed, budget in enumerate([12, 40, 100, 1, 2, 3]):
+        subset = scattered(model.lattice, budget, seed)
+        expected = brute_force.means(model, links, subset)
+        sums = sum_alone(TreeEngine(model), links, subset, True)
+        for name in ("abs_mean", "dsigma_dm"):
+            found = getattr(sums, name) * math.exp(sums.log_scale)
+            assert abs(found - expected[name]) < 1e-10 * abs(expected[name]), (budget, name)
+
+
 def test_a_drawn_subset_has_items_to_share_and_counting_them_leaves_the_load_alone():
     model, links = field("12x6", mu=0.3, subset="tslice")
     engines = [TreeEngine(model, isa) for isa in instruction_sets.available()]
@@ -153,6 +168,25 @@ def test_loops_are_right_where_the_lanes_walk_several_sites(lattice, subset, mas
 def test_singular_and_nearly_singular_members_leave_every_mean_right(case, distance):
     model, cold = field(start="cold", **case)
     assert_lu_agrees(model, reunitarise(cold + distance * field(**case)[1]))
+
+
+@pytest.mark.parametrize("mass", [0.0, 0.001, 0.1])
+@pytest.mark.parametrize("mu", [0.0, 0.3, 0.6])
+def test_random_fields_need_no_repairs(mass, mu):
+    model, links = field("12x6", mu=mu, mass=mass, subset="slices:2,8")
+    sums = summed(TreeEngine(model), links, False)
+    assert sums.repairs == 0
+    assert sums.rounding < 1e-11 * sums.abs_mean
+
+
+@pytest.mark.parametrize("flavours", [1, 2])
+@pytest.mark.parametrize("mass", [0.0, 0.05])
+@pytest.mark.parametrize("is_drawn", [False, True])
+def test_deep_walks_over_mixed_sites_agree_with_lu(is_drawn, mass, flavours):
+    model, links = field("4x4", mu=0.3, mass=mass, beta=2.0, flavours=flavours)
+    subset = scattered(model.lattice, 4000, seed=flavours, is_drawn=is_drawn)
+    assert subset.members > 1000
+    assert_lu_agrees(model, links, subset=subset)
 
 
 def test_repairs_are_counted():
@@ -231,4 +265,5 @@ def test_the_kernel_refuses_what_would_leave_its_arrays():
 
 @every_build
 def test_the_peak_loop_counts_its_multiply_adds(isa):
-    assert kernel(isa).multiply_adds(2000) == 2 * kernel(isa).multiply_adds(1000) >= 2 * 24_000
+    kernel = instruction_sets.kernel("tree", isa)
+    assert kernel.multiply_adds(2000) == 2 * kernel.multiply_adds(1000) >= 2 * 24_000

@@ -1,5 +1,7 @@
 // The numbers that the kernels compute with: SIMD lanes of reals, and complex numbers whose real
 // and imaginary parts are kept apart.
+//
+// In hot loops, local numbers and blocks are not declared const: GCC 12 would keep them in memory.
 #pragma once
 
 #include <cmath>
@@ -15,7 +17,7 @@
 // Unrolled, the longer loops would overflow the cache of decoded instructions.
 #define ROLL _Pragma("GCC unroll 1")
 
-namespace tree {
+namespace algebra {
 
 // One real number from each of LANES separate subtrees.
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));
@@ -99,4 +101,4 @@ INLINE Number power(const Number &base, int exponent) {
     return result;
 }
 
-}  // namespace tree
+}  // namespace algebra

@@ -1,5 +1,5 @@
-// The fresh start of a tree: a pivoted LU of the operator at one member, bordered by the free
-// links' rows R and columns L. Eliminating D from [[D, -L], [R, 0]] leaves G = R D^-1 L.
+// The root of a tree: a pivoted LU of the part of the operator that is the same for all members.
+// Eliminating that part D from the bordered matrix [[D, L], [R, C]] leaves C - R D^-1 L.
 #pragma once
 
 #include <algorithm>
@@ -34,13 +34,6 @@ struct Hops {
                 if (nu == 0) hop.part[1] = scaled(along ? 1.0 : -1.0, hop.value());
             return hop;
         });
-    }
-
-    // Slices stand in the order 0, Nt - 1, 1, Nt - 2, ..., which makes D banded. In their natural
-    // order the corner blocks let partial pivoting grow exponentially in Nt.
-    int place(int site) const {
-        const int vs = problem.spatial_volume(), t = site / vs;
-        return std::min(2 * t, 2 * (problem.nt - t) - 1) * vs + site % vs;
     }
 };
 
@@ -95,24 +88,31 @@ class Bordered {
         for (int k = 0; k < 3; k++) put(row + k, column + k, entry);
     }
 
-    // Eliminate D, and give `root` its determinant and the corner that is left.
-    // Returns the largest squared modulus in that corner.
-    double eliminate(Root<N> &root) {
+    // Eliminate D, and give `root` its determinant and the corner that is left. Returns the largest
+    // modulus in that corner. Up to `harmless` small pivots may be so small only for lack of the
+    // border. They make the corner large, and cancel against it later.
+    double eliminate(Root<N> &root, int harmless = 0) {
         Determinant<N> &det = root.det;
-        double largest = 0, smallest = INFINITY;
+        sizes_.clear();
         for (int k = 0; k < order_; k++) {
             if (bring_pivot_up(k)) det.mantissa = scaled(-1.0, det.mantissa);
             Entry pivot = at(k, k);
             // A pivot below rounding is as good as any other such: the determinant is then right
             // to within rounding, and so are its derivatives, which a zero would lose.
             if (norm(pivot) < TINY * TINY) pivot.part[0] = {TINY, 0};
-            largest = std::max(largest, norm(pivot));
-            smallest = std::min(smallest, norm(pivot));
+            sizes_.push_back(std::sqrt(norm(pivot)));
             det.multiply(pivot);
             clear_column(k, reciprocal(pivot));
         }
-        det.amplification += order_ + std::sqrt(std::max(largest, 1.0) / smallest);
-        return copy_corner(root.entries);
+        const double corner = std::sqrt(copy_corner(root.entries));
+        if (order_ == 0) return corner;
+        if (harmless) std::sort(sizes_.begin(), sizes_.end());
+        const auto [least, most] = std::minmax_element(sizes_.begin(), sizes_.end());
+        const double smallest =
+            harmless ? std::min(*least * std::max(corner, 1.0), sizes_[harmless]) : *least;
+        const double understatement = 16;  // of the condition number, by the pivots
+        det.amplification += order_ + understatement * std::max(*most, 1.0) / smallest;
+        return corner;
     }
 
   private:
@@ -147,12 +147,12 @@ class Bordered {
         const int border = order_ / LANES, width = (columns_ + LANES - 1) / LANES;
         const int band_end = std::min((pivot.band_end + LANES - 1) / LANES, border);
         for (int row = k + 1; row < int(rows_.size()); row++) {
-            const Entry entry = at(row, k);
+            Entry entry = at(row, k);
             double size = 0;
             UNROLL for (const Scalar &part : entry.part)
                 size += std::fabs(part.re) + std::fabs(part.im);
             if (size == 0) continue;
-            const auto factor = broadcast(entry * inverse);
+            auto factor = broadcast(entry * inverse);
             Jet<Lanes, N> *target = rows_[row].entries;
             for (int c = (k + 1) / LANES; c < band_end; c++)
                 target[c] = minus_product(target[c], factor, pivot.entries[c]);
@@ -176,6 +176,7 @@ class Bordered {
     int order_, columns_;
     std::vector<Jet<Lanes, N>> memory_;
     std::vector<Row> rows_;
+    std::vector<double> sizes_;  // of the pivots
 };
 
 }  // namespace tree

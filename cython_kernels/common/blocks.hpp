@@ -1,9 +1,9 @@
 // Colour blocks, 3 x 3, and views of the matrices that are made of them.
 #pragma once
 
-#include "numbers.hpp"
+#include "common/numbers.hpp"
 
-namespace tree {
+namespace algebra {
 
 // A corner of a row-major matrix that lives elsewhere.
 template <class Entry>
@@ -74,4 +74,4 @@ INLINE void subtract_rank3(View<Entry> out, View<Entry> in, View<Entry> left, Vi
         }
 }
 
-}  // namespace tree
+}  // namespace algebra

@@ -99,21 +99,17 @@ def test_updates_count_links_and_favour_none(visits):
 
 @pytest.mark.parametrize("visits", [10, 24, 34])
 def test_a_call_is_as_likely_as_its_reverse(visits):
-    """Then a plaquette before the call predicts another one after it as well as the converse."""
+    """Then a new link fits the old links around it as well as an old link fits the new ones."""
     model = model_of("2x2x2", mass=1e3, beta=4)
     updater, links, rng = updater_of(model), su3.cold_links(model.lattice), np.random.default_rng(1)
     fields = []
-    for _ in range(6100):
+    for _ in range(2101):
         updater.update(links, rng, visits, 1, 1.0)
         fields.append(links.reshape(-1, 3, 3).copy())
     a, b, c, d = np.moveaxis(np.array(fields[100:])[:, plaquette_links(model.lattice)], 2, 0)
-    plaquettes = np.sum((a @ b) * (d @ c).conj(), axis=(-1, -2)).real
-    plaquettes -= plaquettes.mean()
-    i, j = np.triu_indices(plaquettes.shape[1], 1)
-    flows = plaquettes[:-1, i] * plaquettes[1:, j] - plaquettes[:-1, j] * plaquettes[1:, i]
-    blocks = flows[99:].reshape(59, 100, -1).mean(axis=1)
-    pulls = blocks.mean(axis=0) / blocks.std(axis=0, ddof=1) * np.sqrt(len(blocks))
-    assert np.mean(pulls**2) < 1.5
+    staples = d @ c @ su3.dagger(b)
+    gaps = np.sum(a[1:] * staples[:-1].conj() - a[:-1] * staples[1:].conj(), axis=(-1, -2)).real
+    assert_mean(gaps.reshape(100, 20, -1).mean(axis=1), 0)
 
 
 def haar_mean(observable, weight):

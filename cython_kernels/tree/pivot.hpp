@@ -62,21 +62,30 @@ struct Pivot {
     }
 };
 
-// The same as `subtract_rank3`, but with a column of `right` held in registers. That takes fewer
-// loads, unless the entries carry derivatives and the registers run out.
+// out = in - left right, with `rows` x 3 entries in `left` and 3 x `columns` in `right`. Both counts
+// are multiples of 3. The loops end on pointers: with counters GCC merges them, and runs out of
+// registers.
 template <int N>
 INLINE void update_rank3(View<Jet<Lanes, N>> out, View<Jet<Lanes, N>> in, View<Jet<Lanes, N>> left,
                          View<Jet<Lanes, N>> right, int rows, int columns) {
-    if constexpr (N > 0) return subtract_rank3(out, in, left, right, rows, columns);
-    ROLL for (long c = 0; c < columns; c++) {
-        auto x0 = right[0][c], x1 = right[1][c], x2 = right[2][c];
-        auto *to = out[0] + c, *from = in[0] + c, *row = left[0];
-        // With a counter in place of `end`, GCC would merge two columns and run out of registers.
-        ROLL for (const auto *end = left[rows]; row != end;)
-            UNROLL for (int r = 0; r < 3; r++) {
-                *to = minus_dot(*from, row, x0, x1, x2);
-                to += out.stride, from += in.stride, row += left.stride;
-            }
+    if constexpr (N == 0) {  // a column of `right` stays in registers
+        ROLL for (long c = 0; c < columns; c++) {
+            auto x0 = right[0][c], x1 = right[1][c], x2 = right[2][c];
+            auto *to = out[0] + c, *from = in[0] + c, *row = left[0];
+            ROLL for (const auto *end = left[rows]; row != end;)
+                UNROLL for (int r = 0; r < 3; r++) {
+                    *to = minus_dot(*from, row, x0, x1, x2);
+                    to += out.stride, from += in.stride, row += left.stride;
+                }
+        }
+    } else {  // these matrices outgrow the first-level cache, so they are read row by row
+        ROLL for (long r = 0; r < rows; r++) {
+            Jet<Lanes, N> row[3] = {left[r][0], left[r][1], left[r][2]};
+            auto *to = out[r], *from = in[r], *x = right[0], *end = x + columns;
+            ROLL for (const long next = right.stride; x != end; to += 3, from += 3, x += 3)
+                UNROLL for (int c = 0; c < 3; c++)
+                    to[c] = minus_dot(from[c], row, x[c], x[next + c], x[2 * next + c]);
+        }
     }
 }
 

@@ -24,7 +24,8 @@ inline int walked_sites(const Problem &problem, int sites) {
     int best = 0;
     for (int depth = 1; depth < sites && (depth == 1 || !is_too_large(depth)); depth++) {
         const int64_t subtrees = problem.options(depth, sites);
-        const double lanes = (subtrees + 3) / 4 * 2 + (subtrees + 7) / 8 * 4;  // mean of two widths
+        // Rounded up to whole batches. Most CPUs have four lanes, and some eight.
+        const double lanes = 3 * ((subtrees + 3) / 4) + 2 * ((subtrees + 7) / 8);
         if (lanes * (descent + walk) < least) least = lanes * (descent + walk), best = depth;
         descent -= fixing(depth);
         walk = problem.sites[depth].options() * (walk + fixing(depth));

@@ -81,7 +81,7 @@ class Walk {
         spaces_.clear();
         for (int level = 0; level < sites; level++) {
             size -= Node::memory_size(problem_.sites[level].before);
-            spaces_.push_back({&memory_[size], &pivots_[level * Node::PIVOTS]});
+            spaces_.push_back({memory_.data() + size, &pivots_[level * Node::PIVOTS]});
         }
         noise_.resize((sites + 2) * sites);
     }

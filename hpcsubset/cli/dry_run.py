@@ -27,7 +27,7 @@ def as_text(forecast: Forecast) -> str:
     totals = [
         ["Total:", f"{span(forecast.core_seconds)}{more} of one core"],
         ["As launched:", f"{span(forecast.launched_seconds)} on {ranks(forecast.launched_ranks)}"],
-        ["Sensible:", f"{span(forecast.seconds)} on {ranks(forecast.ranks)}"],
+        ["Suggested:", f"{span(forecast.seconds)} on {ranks(forecast.ranks)}"],
     ]
     method = "Times are measured here, for one core. Steps count every chain, and the warm-up."
     blocks = [table(rows), "\n".join(remarks), f"{method}\n{table(totals)}"]

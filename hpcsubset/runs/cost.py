@@ -15,7 +15,7 @@ LATENCY = 10e-6  # seconds: the least that is assumed of a network
 EFFICIENCY = 0.8  # that a sensible number of ranks keeps
 MOST_RANKS = 4096  # that are ever suggested
 
-_STEP, _DRAW = 3e-5, 1e-4  # seconds in the interpreter
+_STEP, _DRAW = 3e-5, 7e-5  # seconds in the interpreter
 _BARE_SUM = 0.4  # of the time of one with observables
 _COLLECTIVES_PER_ROUND = 4  # the order to sum, and the order, barrier and gather for signals
 _ROW_LATENCIES = 0.02  # for one item's row to reach rank 0
@@ -94,12 +94,14 @@ def _proposal_seconds(point: Point) -> float:
 def _sum_seconds(model: Model, engine: str) -> tuple[float, float]:
     """With observables: of what a sum needs once, and of each member."""
     volume = model.lattice.volume
+    if engine == "tree":
+        root = 2e-5 + 4e-6 * volume + 0.95e-9 * volume**2 * _band(model)
+        # Drawn and full subsets rotate both links of most sites, which is the fastest path.
+        has_pairs = model.subset.is_drawn or len(model.subset.groups) >= volume / 2
+        member = (8e-8 if model.mass else 4e-8) * (1 if has_pairs else 2.7)
+        return root * (1.4 if model.mass else 1), member
     inverse = 4.5e-7 * volume * model.lattice.dimensions
     inverse += (0.7e-9 if model.mass else 1.4e-9) * volume**2 * _band(model)
-    if engine == "tree":
-        root = 3e-5 + 2.5e-6 * volume + (2.5 if model.mass else 0.6) * inverse
-        single = not model.subset.is_drawn and len(model.subset.groups) < volume / 2
-        return root, (1e-7 if model.mass else 4.5e-8) * (2.5 if single else 1)
     if engine == "rank6":
         return inverse, 1e-6 + (3e-8 if model.mass else 6e-9) * volume**2
     return 0.0, inverse
@@ -107,4 +109,5 @@ def _sum_seconds(model: Model, engine: str) -> tuple[float, float]:
 
 def _band(model: Model) -> int:
     """The width of the Dirac matrix's band, in sites."""
-    return min(model.lattice.volume, (6 if model.mass else 4) * model.lattice.spatial_volume)
+    volume = model.lattice.volume
+    return min(volume, (6 if model.mass else 4) * volume // max(model.lattice.extents))

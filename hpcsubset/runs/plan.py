@@ -117,7 +117,7 @@ def advice(settings: RunSettings) -> str:
         return ""
     days = float(f"{seconds / _DAY:.1g}")
     return (
-        f"one point with this subset takes about {days:g} day{'s' * (days > 1)} of one core: "
+        f"one point with this subset takes roughly {days:g} day{'s' * (days > 1)} of one core: "
         "--subset auto chooses one that reaches a given error sooner"
     )
 

@@ -66,6 +66,12 @@ def _points(given: Given, stored: tuple[Point, ...]) -> tuple[Point, ...]:
             points.append(_point(old.parameters(), given | physics | {"subset": old.model.subset}))
         else:
             points.append(_point(usual, given | physics))
+    named = next((point.model.subset for point in stored if not point.subset_reason), None)
+    if named and any(point.model.subset.is_automatic for point in points):
+        raise InputError(
+            f"{given['output']} has subset {named}, not auto: "
+            "resume it with its own parameters, or choose another output"
+        )
     return tuple(points)
 
 

@@ -23,7 +23,14 @@ def small(monkeypatch, tmp_path):
 def test_one_run_gives_the_tables_the_json_and_the_plot(small, tmp_path, capsys):
     assert main(["bench", "--effort", "0.001", "--plot", "out"]) == 0
     text = capsys.readouterr().out
-    for words in ("Nanoseconds a member", "peak", "strip", "memory", "MODEL", "samples a second"):
+    for words in (
+        "Nanoseconds per member",
+        "peak",
+        "strip",
+        "memory",
+        "MODEL",
+        "samples per second",
+    ):
         assert words in text
     assert all(json.loads((tmp_path / "out/bench.json").read_text()).values())
     written = {path.name for path in tmp_path.rglob("*")}

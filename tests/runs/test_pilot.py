@@ -98,3 +98,9 @@ def test_only_a_run_chooses(function, tmp_path):
     hpcsubset.run(lattice="2x2", steps=1, output=tmp_path / "run.h5")
     with pytest.raises(hpcsubset.InputError, match="only a run chooses"):
         function(hpcsubset.read_links(tmp_path / "run.h5").links, subset="auto")
+
+
+def test_auto_does_not_resume_a_subset_that_was_named(tmp_path):
+    hpcsubset.run(lattice="2x2", subset="drawn:9", steps=1, output=tmp_path / "run.h5")
+    with pytest.raises(hpcsubset.InputError, match="has subset drawn:9, not auto"):
+        hpcsubset.run(subset="auto", resume=True, output=tmp_path / "run.h5")

@@ -166,7 +166,8 @@ def _growth_needed(targets: list[TargetError], result: PointAnalysis, margin: fl
         (FEWEST_SAMPLES / samples, result.steps / samples / 2),
         (min(_sign_excess(result), _LEAST_SIGN) ** 2, sign.tau_int),
     ]
-    for target in targets:
+    # While the sign is within two errors of zero, the other errors are noise and predict nothing.
+    for target in targets if _sign_excess(result) <= _LEAST_SIGN / 2 else ():
         estimate = result.observables[target.observable]
         # While all signs agree, the error of the sign falls as 1 / steps.
         power = 1 if estimate is sign and result.sign_lower_bound is not None else 2

@@ -250,6 +250,8 @@ def hundred_runs(folder, target, subset, ensemble="subset"):
         ("density=0.015", "full", "subset"),
         ("density=1", "full", "subset"),  # the fewest samples that are ever accepted
         ("density=4%", "none", "phase-quenched"),
+        ("density=3%", "drawn:9", "phase-quenched"),
+        ("density=3%", "drawn:9", "subset"),
     ],
 )
 def test_error_bars_cover_the_exact_value_as_they_should(tmp_path, target, subset, ensemble):
@@ -267,3 +269,11 @@ def test_with_heavy_tails_the_result_is_still_as_close_as_was_asked(tmp_path):
     gaps, errors = hundred_runs(tmp_path, "density=5%", "none")
     assert abs(np.mean(abs(gaps) < errors) - 0.683) < 3 * 0.047
     assert np.sqrt(np.mean(gaps**2)) / (0.05 * EXACT_DENSITY) < 1 + 3 * 0.071
+
+
+def test_a_sign_that_is_lost_in_noise_forecasts_no_endless_run():
+    signs = np.tile([1.0, -1.0, -1.0, 1.0], 128)
+    signs[1] = 1.0
+    test = rule_at("density=0.03", 512, sign=signs, density=noise(512, 0.5, 1))
+    assert test.doubt
+    assert 512 < test.expected_steps < 100 * 512

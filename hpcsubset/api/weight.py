@@ -125,9 +125,9 @@ def weight(
 ) -> Weight:
     """Sum the subset of `links`, as they are.
 
-    With `mpi` the call is collective: all ranks share the sum for rank 0's links, and all
-    return its result. The other ranks give the same physics, or None for `links`. Bad input raises
-    InputError.
+    With `mpi` the call is collective: all ranks share the sum for rank 0's arguments, and all
+    return its result. Another rank may give None for `links`, and is warned if it asks for another
+    weight. Bad input raises InputError.
     """
     keywords = [(name, value) for name, value in locals().items() if name in keys_of("weight")]
 
@@ -135,16 +135,14 @@ def weight(
         field, given = checked_links(links), read_keys("weight", keywords)
         return model_of(given | {"lattice": lattice_of(field)}), field, given | {"draw": draw}
 
-    ranks, own_field, request = Communicator(), None, {}
-    if mpi:
-        with suppress(InputError):  # no request of its own, or one that rank 0 refuses below
-            model, own_field, given = checked()
-            request = model.parameters() | {name: given.get(name) for name in _EXTRAS}
-        ranks = checked_world(request)
+    ranks = checked_world({}) if mpi else Communicator()
     model, field, given = ranks.on_root(checked)
-    if own_field is not None and not np.array_equal(own_field, field):
-        text = f"rank {ranks.rank} gets the weight of rank 0's links: for its own, leave out mpi"
-        warnings.warn(text, RuntimeWarning, stacklevel=2)
+    if ranks.rank > 0:
+        with suppress(InputError):  # it has no request of its own
+            own_model, own_field, _ = checked()
+            if own_model != model or not np.array_equal(own_field, field):
+                text = "gets the weight of rank 0's links and physics: for its own, leave out mpi"
+                warnings.warn(f"rank {ranks.rank} {text}", RuntimeWarning, stacklevel=2)
     return weigh(ranks, model, field, given)
 
 

@@ -74,9 +74,11 @@ links = np.tile(np.eye(3), (2, 2, 2, 1, 1))
 turned = links * np.exp(2j * np.pi / 3 * rank)
 assert "mu [0.1, 0.2]" in refusal(hpcsubset.run, lattice="2x2", mu=np.array([0.1, 0.2 * rank]))
 with warnings.catch_warnings(record=True) as heard:
+    warnings.simplefilter("always", RuntimeWarning)
     hpcsubset.weight(turned, mpi=True)
-assert ["rank 0's links" in str(each.message) for each in heard] == [True] * rank
-assert "mass 1.0" in refusal(hpcsubset.weight, links, mass=rank, mpi=True)
+    shared = hpcsubset.weight(links, mass=1 + rank, mpi=True)
+assert ["rank 0's links" in str(each.message) for each in heard] == [True, True] * rank
+assert shared.sigma == hpcsubset.weight(links, mass=1).sigma
 assert hpcsubset.weight(None if rank else links, mass=1 - rank, mpi=True).ranks == 2
 assert hpcsubset.run(lattice="2x2", mu=None if rank else 0.3, steps=5, warmup=0).finished
 os.makedirs(str(rank))

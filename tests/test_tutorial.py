@@ -79,7 +79,7 @@ def test_plain_reweighting_fails(steps, results):
     (point,) = results("plain.h5")
     assert "is compatible with zero" in step_with(steps, "--subset none").printed
     assert 0.4 < point.negative_weights / point.steps < 0.6
-    assert point.observables["density"].error > 0.5
+    assert point.observables["density"].error > 10 * 0.03  # what the next section reaches
 
 
 @pytest.mark.parametrize(("name", "count", "target"), [("auto.h5", 1, 0.03), ("scan.h5", 9, 0.025)])

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from hpcsubset.kernels.dense_baseline import LinkUpdater
 
 # A proposal moves each link a total distance between these, where 1 is that between two unrelated
-# links. docs/sampling.md has the autocorrelations behind the numbers.
+# links. docs/sampling.md defines the distance.
 _LEAST_DISTANCE, _MOST_DISTANCE = 1.0, 3.0
 _LEAST_TRAVEL = 0.05  # in one visit, which bounds the time of a step at very weak coupling
 

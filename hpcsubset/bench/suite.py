@@ -188,10 +188,10 @@ class _Suite:
         """The ranks share the points, since these are long and count only their own CPU time."""
         models = [_model(lattice) for lattice in ERROR_LATTICES]
         models += [_model(ERROR_LATTICES[-1], beta=beta) for beta in ERROR_BETAS]
-        own = models[: None if self._effort >= 1 else 2][self._world.rank :: self._world.size]
+        models = models[: None if self._effort >= 1 else 2]
+        own = models[self._world.rank :: self._world.size]
         shares = self._world.on_each(
             lambda: [errors.time_to_error(model, self._isa, 20 * self._effort) for model in own]
         )
-        found = [each for share in shares for each in share]
-        found.sort(key=lambda each: (each.beta, ERROR_LATTICES.index(each.lattice)))
-        self.results.time_to_error = found
+        size = self._world.size
+        self.results.time_to_error = [shares[n % size][n // size] for n in range(len(models))]

@@ -96,6 +96,8 @@ class _Minimisation:
 
     def _consider(self, links: Links, mu: float, ratio: Ratio, height: float) -> None:
         key = (min(ratio.ceiling, _PLATEAU), height)
-        if self._keys and key < min(self._keys):
-            self._descent.best = self._descent.best._replace(links=links, mu=mu, ratio=ratio)
+        # A leg begins at the best field so far, whose ratio may come out lower by rounding.
+        best = self._descent.best
+        if key < min(self._keys) if self._keys else ratio.ceiling < best.ratio.ceiling:
+            self._descent.best = best._replace(links=links, mu=mu, ratio=ratio)
         self._keys.append(key)

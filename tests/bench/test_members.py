@@ -8,7 +8,7 @@ from support.fields import field
 
 
 def test_every_engine_and_build_is_timed_and_a_partial_timing_says_so(monkeypatch):
-    monkeypatch.setattr(members, "_SECONDS_A_TIMING", 0)
+    monkeypatch.setattr(members, "_SECONDS_PER_TIMING", 0)
     models = [field("6x2", mu=0.3, beta=beta)[0] for beta in (0.0, 2.0)]
     times = {(t.beta, t.engine, t.isa): t for t in members.time_members(models, passes=1)}
     engines = [("lu", None), ("rank6", None), *(("tree", i) for i in instruction_sets.available())]

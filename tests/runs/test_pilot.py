@@ -83,7 +83,7 @@ def test_a_stop_during_the_pilot_leaves_no_file(tmp_path):
 
 @pytest.mark.mpirun
 def test_the_ranks_and_the_dry_run_choose_alike_and_say_why(tmp_path):
-    flags = ["--lattice", "4x2", "--mu", "0.3", "--subset", "auto", "--seed", 3, "--steps", 5]
+    flags = ["--lattice", "2x2", "--mu", "0.3", "--subset", "auto", "--seed", 3, "--steps", 5]
     forecast = json.loads(launch("run", *flags, "--dry-run", "--json", cwd=tmp_path).stdout)
     done = launch("run", *flags, ranks=2, cwd=tmp_path)
     (point,), (expected,) = read_description(tmp_path / "run.h5").points, forecast["points"]

@@ -265,7 +265,7 @@ def test_error_bars_cover_the_exact_value_as_they_should(tmp_path, target, subse
 @pytest.mark.timeout(1800)
 def test_with_heavy_tails_the_result_is_still_as_close_as_was_asked(tmp_path):
     """Where Re sigma changes sign, the variance diverges and the pulls are not normal. Runs that
-    meet a spike go on for longer, which shifts the mean by about 0.4 errors."""
+    meet a spike go on for longer, which shifts the mean by about half an error."""
     gaps, errors = hundred_runs(tmp_path, "density=5%", "none")
     assert abs(np.mean(abs(gaps) < errors) - 0.683) < 3 * 0.047
     assert np.sqrt(np.mean(gaps**2)) / (0.05 * EXACT_DENSITY) < 1 + 3 * 0.071

@@ -347,7 +347,9 @@ def test_the_run_stops_before_slurm_ends_it(path, monkeypatch):
     assert resume(path, steps=sum(steps_done(path)) + 5).finished
 
 
-@pytest.mark.parametrize("end", [str(int(time.time()) - 3600), "0", "", "never", "9" * 5000])
+@pytest.mark.parametrize(
+    "end", ["1700000000", "0", "", "never", pytest.param("9" * 5000, id="5000 digits")]
+)
 def test_an_end_time_that_has_passed_or_is_none_stops_nothing(path, monkeypatch, end):
     monkeypatch.setenv("SLURM_JOB_END_TIME", end)
     assert run_alone(settings(path)).finished

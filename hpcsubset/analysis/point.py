@@ -17,7 +17,7 @@ from hpcsubset.analysis.warnings import (
     slowest_tau,
     statistical_warnings,
 )
-from hpcsubset.exact.solver import OBSERVABLES, QUICK_COST, exact_result, objection
+from hpcsubset.exact.solver import QUICK_COST, SOLVED, exact_result, objection
 from hpcsubset.physics.model import Model
 from hpcsubset.storage.runs.run_file import PointRecord
 from hpcsubset.text import heading
@@ -121,7 +121,7 @@ def analyze_point(
     if frozen:
         estimates = {name: Estimate(each.value) for name, each in estimates.items()}
     if result := exact_result(model, model.mu.real, exact):
-        for name in estimates.keys() & OBSERVABLES:
+        for name in estimates.keys() & SOLVED:
             estimates[name] = estimates[name].against(getattr(result, name))
 
     tau = slowest_tau(point, estimates)

@@ -27,12 +27,12 @@ from hpcsubset.analysis.figures import (
 from hpcsubset.analysis.observables import FIRST_NAMES, NAMES
 from hpcsubset.analysis.point import PointAnalysis
 from hpcsubset.exact.frontier import cheapest_route
-from hpcsubset.exact.solver import OBSERVABLES, QUICK_COST, ExactResult, exact_result
+from hpcsubset.exact.solver import QUICK_COST, SOLVED, ExactResult, exact_result
 from hpcsubset.inputs.values import rounded
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import MAX_MASS, MAX_MU
 
-_SCANNED = (*OBSERVABLES, "plaquette", "polyakov", *NAMES[len(FIRST_NAMES) :], "sign")
+_SCANNED = (*SOLVED, "plaquette", "polyakov", *NAMES[len(FIRST_NAMES) :], "sign")
 _BOTH_LOOPS = r"$\mathrm{tr}\,P/3$ (open), $\mathrm{tr}\,P^\dagger/3$ (filled)"
 _MIXED = "mixed"  # stands for the subset of a scan that has several
 _DASHES = {"linestyle": "none", "marker": "_", "markersize": 12}
@@ -106,7 +106,7 @@ def draw_scan(scan: Scan, stem: Path, exact: str) -> None:
     varying = {name for r in results for name, each in r.observables.items() if each.varies}
     names = [name for name in _SCANNED if name in varying]
     if len(results) == 1:  # a lone point says something only beside a curve
-        names = [name for name in names if name in OBSERVABLES]
+        names = [name for name in names if name in SOLVED]
     names = names or ["sign"]
     reweighted = _reweighted(results) if scan.axis == "mu" else {}
     places = [*reweighted, *map(scan.place, results)]
@@ -118,7 +118,7 @@ def draw_scan(scan: Scan, stem: Path, exact: str) -> None:
     with figure(stem, PAGE_WIDTH if across > 1 else COLUMN_WIDTH, 0.5 + 2.1 * down) as canvas:
         for place, name in enumerate(names, 1):
             axes = canvas.add_subplot(down, across, place)
-            if name in OBSERVABLES and curve:
+            if name in SOLVED and curve:
                 values = [getattr(each, name) if each else math.nan for each in curve.values()]
                 line: dict[str, Any] = {} if scan.axis in ("mu", "mass") else _DASHES
                 axes.plot(list(curve), values, color="black", lw=0.8, label="exact", **line)

@@ -6,7 +6,7 @@ A list or a range of mu, such as 0:0.6:0.05, costs no more than one value.
 from dataclasses import asdict, replace
 
 from hpcsubset.cli.output import note, print_json
-from hpcsubset.exact.solver import OBSERVABLES, QUICK_COST, ExactResult, objection, solve
+from hpcsubset.exact.solver import QUICK_COST, SOLVED, ExactResult, objection, solve
 from hpcsubset.inputs.model_input import model_of
 from hpcsubset.inputs.options import Given
 from hpcsubset.physics.model import Model
@@ -34,16 +34,16 @@ def _entry(model: Model, result: ExactResult, canonical: bool) -> dict[str, obje
     parameters = model.parameters()
     del parameters["subset"]
     terms = {"canonical": {b: asdict(term) for b, term in result.canonical.items()}}
-    numbers = {name: getattr(result, name) for name in ("log_z", "sign", *OBSERVABLES)}
+    numbers = {name: getattr(result, name) for name in ("log_z", "sign", *SOLVED)}
     return {"parameters": parameters, **numbers, **(terms if canonical else {})}
 
 
 def _print_tables(results: dict[Model, ExactResult], canonical: bool) -> None:
     model, first = next(iter(results.items()))
     print(f"lattice {model.lattice}, mass {model.mass:g}, {model.boundary} time")
-    rows = [["mu", "ln|Z|", "sign", *OBSERVABLES]]
+    rows = [["mu", "ln|Z|", "sign", *SOLVED]]
     for each, result in results.items():
-        numbers = [f"{getattr(result, name):.10g}" for name in OBSERVABLES]
+        numbers = [f"{getattr(result, name):.10g}" for name in SOLVED]
         rows.append([f"{each.mu:g}", f"{result.log_z:.12g}", f"{result.sign:+d}", *numbers])
     print(table(rows))
     if canonical:

@@ -19,7 +19,7 @@ QUICK_COST = 3e8  # a few seconds
 MAX_COST = 1e10  # a few minutes
 EFFORTS = {"quick": QUICK_COST, "always": MAX_COST, "never": 0.0}
 TOLERANCE = 1e-9
-OBSERVABLES = ("density", "condensate", "susceptibility")
+SOLVED = ("density", "condensate", "susceptibility")  # the observables that a solution gives
 
 
 @dataclass(frozen=True)

@@ -156,7 +156,7 @@ def _is_new(rows: Table) -> Table:
 
 
 def _subset_of(model: Model, row: Table) -> Subset:
-    return drawn.decode(model, row["draw"]) if model.subset.is_drawn else model.subset
+    return drawn.stored_subset(model, row["draw"] if "draw" in (row.dtype.names or ()) else None)
 
 
 def _check_size(model: Model, count: int, limit: int) -> None:

@@ -5,6 +5,7 @@ HPCSUBSET_CHECKED=1 in the environment restores bounds checks.
 
 import os
 import platform
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -24,6 +25,9 @@ X86_FLAGS = {
 IS_X86 = platform.machine().lower() in {"x86_64", "amd64"}
 if platform.system() == "Darwin":  # a universal Python would also build for the other CPU
     os.environ.setdefault("ARCHFLAGS", f"-arch {platform.machine()}")
+
+# pip puts numpy into a new folder for each build, and ccache needs a path that stays the same.
+NUMPY_HEADERS = shutil.copytree(numpy.get_include(), "build/include", dirs_exist_ok=True)
 
 
 def instruction_set(source: Path) -> str:
@@ -52,7 +56,7 @@ def extension(source: Path) -> Extension:
         f"hpcsubset.kernels.{source.stem}",
         [str(source)],
         depends=[str(header) for header in sorted(KERNELS.rglob("*.h*"))],
-        include_dirs=[str(KERNELS), numpy.get_include()],
+        include_dirs=[str(KERNELS), NUMPY_HEADERS],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION"), ("CYTHON_CCOMPLEX", "0")],
         extra_compile_args=flags,
     )

@@ -5,9 +5,6 @@
 #pragma once
 
 #include <cmath>
-#if defined(__AVX2__)
-#include <immintrin.h>
-#endif
 
 #include "common/lanes.hpp"
 
@@ -28,13 +25,8 @@ INLINE Real constant(double x) {
 }
 
 INLINE Lanes root(Lanes x) {
-#if defined(__AVX512F__)
-    return _mm512_maskz_sqrt_pd(0xff, x);
-#elif defined(__AVX2__)
-    return _mm256_sqrt_pd(x);
-#else
-    return Lanes{std::sqrt(x[0]), std::sqrt(x[1])};
-#endif
+    UNROLL for (int lane = 0; lane < LANES; lane++) x[lane] = std::sqrt(x[lane]);
+    return x;
 }
 
 template <class Real>

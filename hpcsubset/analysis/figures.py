@@ -102,5 +102,5 @@ def title(parameters: Mapping[str, Any]) -> str:
         parts.append("periodic")
     parts.append(f"{_SUBSETS.get(parameters['subset'], parameters['subset'])} subsets")
     if parameters["ensemble"] != "subset":
-        parts.append(parameters["ensemble"])
+        parts.append(f"reweighted from {parameters['ensemble']}")
     return ", ".join(parts)

@@ -36,6 +36,7 @@ _SCANNED = (*SOLVED, "plaquette", "polyakov", *NAMES[len(FIRST_NAMES) :], "sign"
 _BOTH_LOOPS = r"$\mathrm{tr}\,P/3$ (open), $\mathrm{tr}\,P^\dagger/3$ (filled)"
 _MIXED = "mixed"  # stands for the subset of a scan that has several
 _DASHES = {"linestyle": "none", "marker": "_", "markersize": 12}
+_SMALL_SIGN = 0.05  # below which a linear axis hides it
 _CURVE_POINTS = 301
 _MASS_POINTS = 41
 _MASS_COST = QUICK_COST / 3  # of all their solutions together
@@ -189,4 +190,8 @@ def _measured(axes: Axes, scan: Scan, name: str) -> None:
             draw_estimates(axes, data, **style)
     axes.set_ylabel(_BOTH_LOOPS if name == "polyakov" else SYMBOLS.get(name, name))
     if name == "sign":
-        axes.update_datalim([(0, 0), (0, 1)], updatex=False)
+        signs = [result.observables["sign"] for result in scan.results]
+        if 0 < min((each.value or 0) - (each.error or 0) for each in signs) < _SMALL_SIGN:
+            axes.set_yscale("log")
+        else:
+            axes.update_datalim([(0, 0), (0, 1)], updatex=False)

@@ -86,6 +86,18 @@ def test_the_exact_curve_is_drawn_where_there_is_one(drawn, points, exact):
         assert y == pytest.approx(getattr(exact(x), "density", np.nan), nan_ok=True)
 
 
+@pytest.mark.parametrize(("least", "scale"), [(0.3, "linear"), (1e-3, "log"), (-1e-3, "linear")])
+def test_a_small_sign_gets_a_logarithmic_axis_unless_that_would_hide_a_point(drawn, least, scale):
+    points = [
+        made_up({"sign": sign + 1e-4 * noise(50)}, model=model, ensemble="phase-quenched")
+        for model, sign in ((read_model("4x2", mu=0.1), 0.5), (read_model("4x2", mu=0.2), least))
+    ]
+    (axes,) = drawn(*points)["against_mu_4x2_phase-quenched"].axes
+    low, high = axes.get_ylim()
+    assert axes.get_yscale() == scale
+    assert low < least < 0.5 < high
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(

@@ -80,9 +80,13 @@ def test_plain_reweighting_fails(steps, results):
     assert "is compatible with zero" in step_with(steps, "--subset none").printed
     assert 0.4 < point.negative_weights / point.steps < 0.6
     assert point.observables["density"].error > 10 * 0.03  # what the next section reaches
+    (summed,) = results("auto.h5")
+    rough, fine = point.observables["sign"], summed.observables["sign"]
+    assert abs(rough.value - fine.value) < 4 * rough.error
+    assert rough.error > max(fine.value, 10 * fine.error)
 
 
-@pytest.mark.parametrize(("name", "count", "target"), [("auto.h5", 1, 0.03), ("scan.h5", 9, 0.025)])
+@pytest.mark.parametrize(("name", "count", "target"), [("auto.h5", 1, 0.03), ("scan.h5", 9, 0.01)])
 def test_the_densities_reach_their_target_and_agree_with_the_exact_ones(
     results, name, count, target
 ):
@@ -114,7 +118,7 @@ def test_the_gauge_action_has_no_exact_value_and_raises_the_plaquette(results):
     assert stronger["plaquette"].value > weaker["plaquette"].value
     for each in (weaker, stronger):
         assert each["density"].exact is None
-        assert each["density"].error <= 0.05
+        assert each["density"].error <= 0.02
 
 
 def test_the_smallest_wilson_loop_is_the_plaquette(steps):

@@ -195,7 +195,7 @@ def count_passages(point: PointRecord) -> int | None:
     changes phase, and no autocorrelation time can show a phase that was never visited.
     """
     lattice = point.model.lattice
-    is_long = lattice.extents[1:] == (2,) and lattice.nt >= LONG_STRIP
+    is_long = lattice.is_strip and lattice.nt >= LONG_STRIP
     chains = chains_with(point, "density")
     if not (chains and point.ensemble == "subset" and (is_long or point.point.engine == "strip")):
         return None

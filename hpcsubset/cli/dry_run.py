@@ -3,6 +3,7 @@
 from hpcsubset.cli.output import span
 from hpcsubset.physics.subsets import MAX_MEMBERS, Subset
 from hpcsubset.runs.dry_run import Forecast, PointForecast
+from hpcsubset.runs.pilot import choice_text
 from hpcsubset.runs.settings import SCANNED
 from hpcsubset.text import table
 
@@ -71,7 +72,7 @@ def _members(subset: Subset) -> str:
 def _remark(forecast: PointForecast) -> str:
     point, outlook, parts = forecast.point, forecast.outlook, []
     if point.subset_reason:
-        parts.append(f"auto chooses {point.model.subset}, {point.subset_reason}.")
+        parts.append(f"{choice_text(point)}.")
     if outlook.percent_seconds is not None:
         parts.append(f"The density to 1% takes about {span(outlook.percent_seconds)} of one core.")
     elif outlook.remark:

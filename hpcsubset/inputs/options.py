@@ -195,7 +195,8 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
         Option("start", "run", _start, "the first field: hot (default), cold, or a file of links"),
         Option("ensemble", "run", _one_of(ENSEMBLES),
                "the weight that is sampled: subset (default), |Re sum of w| over the members, or "
-               "phase-quenched, the sum of |w|"),
+               "phase-quenched, the sum of |w|. The second is faster where the sign is small, and "
+               "is the default with subset auto, except on Nt x 2"),
         Option("proposal", "run", _one_of(PROPOSALS),
                "how a new field is proposed: auto (default), phase-quenched, plain or sweep"),
         Option("updates", "run", _whole(0, 10**9),

@@ -77,6 +77,10 @@ class Lattice:
         return self.volume // self.nt
 
     @property
+    def is_strip(self) -> bool:
+        return self.extents[1:] == (2,)
+
+    @property
     def plaquette_count(self) -> int:
         return self.volume * math.comb(self.dimensions, 2)
 

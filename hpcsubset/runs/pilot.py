@@ -88,8 +88,13 @@ def choose_subsets(
             for point in chosen.values():
                 m = point.model
                 where = f"{m.lattice}, mu {m.mu:g}, mass {m.mass:g}, beta {m.beta:g}"
-                note(f"{where}: the subset is {m.subset}, {point.subset_reason}")
+                note(f"{where}: {choice_text(point)}")
     return replace(settings, seed=seed, points=tuple(points.values()))
+
+
+def choice_text(point: Point) -> str:
+    ensemble = f"for the {point.options.ensemble} ensemble"
+    return f"{ensemble}, auto chooses {point.model.subset}, {point.subset_reason}"
 
 
 def choose_subset(point: Point, seed: int, isa: str, poll: Poll = keep_going) -> Point:

@@ -55,16 +55,18 @@ def scan_size(given: Given) -> int:
 
 
 def _points(given: Given, stored: tuple[Point, ...]) -> tuple[Point, ...]:
-    """Each takes what is not given from the stored point with the same physics."""
+    """Each takes what is not given from the stored point with the same physics, or a like one."""
     picks_from_stored = "point" in given and len(stored) > 1
     if stored and not picks_from_stored and not given.keys() & PHYSICS:
         return tuple(_point(point.parameters(), given) for point in stored)
     known = {identity(model): point for point in stored for model in (point.model, _asked(point))}
-    usual, points = _as_asked(stored[0]) if stored else {}, []
+    first_on = {point.model.lattice: point for point in reversed(stored)}
+    points = []
     for physics in _scan(given, stored):
-        if old := known.get(identity(model_of(physics))):
+        if old := known.get(identity(model := model_of(physics))):
             points.append(_point(old.parameters(), given | physics | {"subset": old.model.subset}))
         else:
+            usual = _as_asked(first_on.get(model.lattice, stored[0])) if stored else {}
             points.append(_point(usual, given | physics))
     named = next((point.model.subset for point in stored if not point.subset_reason), None)
     if named and any(point.model.subset.is_automatic for point in points):
@@ -76,10 +78,14 @@ def _points(given: Given, stored: tuple[Point, ...]) -> tuple[Point, ...]:
 
 
 def _point(stored: dict[str, Any], given: Given) -> Point:
-    """The steps are a goal without targets and a limit with them, so they do not carry over."""
     has_targets = bool((stored | given).get("target_error"))
     if has_targets != ("target_error" in stored):
+        # The steps are a goal without targets and a limit with them, so they do not carry over.
         stored = stored | {"steps": MAX_STEPS if has_targets else Point.steps}
+    model = model_of(stored | given)
+    # The faster ensemble, since it rejects nothing. But the strip engine cannot sample it.
+    if model.subset.is_automatic and not model.lattice.is_strip:
+        stored = {"ensemble": "phase-quenched"} | stored
     return Point.from_parameters(stored | given)
 
 

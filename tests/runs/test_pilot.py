@@ -74,6 +74,26 @@ def test_the_choice_is_stored_kept_on_resume_and_made_for_new_points(tmp_path, m
     assert shown == {first.model.subset.name, "none"}
 
 
+@pytest.mark.parametrize(
+    ("given", "ensembles"),
+    [
+        ({"lattice": "4x4,4x2,2x2x2"}, ["phase-quenched", "subset", "phase-quenched"]),
+        ({"ensemble": "subset"}, ["subset"]),
+        ({"lattice": "4x2", "ensemble": "phase-quenched"}, ["phase-quenched"]),
+        ({"subset": "drawn:9"}, ["subset"]),
+    ],
+)
+def test_auto_takes_the_phase_quenched_ensemble_unless_another_is_named_or_needed(
+    tmp_path, given, ensembles
+):
+    path = tmp_path / "run.h5"
+    hpcsubset.run(output=path, **SCAN | given)
+    assert [point.ensemble for point in hpcsubset.analyze(path)] == ensembles
+    with pytest.warns(RuntimeWarning, match="adding"):
+        hpcsubset.run(output=path, resume=True, mass=[0.0, 0.1])
+    assert [point.ensemble for point in hpcsubset.analyze(path)] == 2 * ensembles
+
+
 def test_a_stop_during_the_pilot_leaves_no_file(tmp_path):
     given = settings(tmp_path / "run.h5", model_of("4x4", subset="auto"))
     outcome = run_job(given, stop=StopAtLook(3))

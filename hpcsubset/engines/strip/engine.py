@@ -41,7 +41,7 @@ class StripEngine(Engine):
     @classmethod
     def objection(cls, model: Model) -> str | None:
         lattice = model.lattice
-        if lattice.extents[1:] != (2,):
+        if not lattice.is_strip:
             return f"needs a lattice Nt x 2, not {lattice}: take another engine"
         if model.flavours != 1:
             return f"needs one flavour, not {model.flavours}: take another engine"

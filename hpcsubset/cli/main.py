@@ -6,6 +6,7 @@ import shlex
 import signal
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
@@ -58,6 +59,7 @@ COMMANDS = {
 def program() -> int:
     """`main`, as all that a process does."""
     output = protect_streams()
+    warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
     code = main()
     if output.failure and code == 0:
         if isinstance(output.failure, BrokenPipeError):

@@ -19,6 +19,7 @@ from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
 from typing import TypeGuard, TypeVar, cast
+from warnings import warn
 
 from hpcsubset.errors import InputError
 
@@ -303,6 +304,9 @@ def _range(name: str, typed: str) -> list[float]:
         raise InputError(f"{rule}, but this one seems to be in another order: write {meant}")
     if length < 0:
         raise InputError(f"{rule}, and the step must lead from the start to the stop")
+    if length == 0 and _length(start, step, stop) >= 1:  # a script may mean this one point
+        swapped = _as_range(start, step, stop)
+        warn(f"{rule}, so this is one point: for a scan, write {swapped}", stacklevel=2)
     check_scan_size(name, math.floor(length) + 1)
     return [float(start + k * step) for k in range(math.floor(length) + 1)]
 
@@ -315,19 +319,20 @@ def _length(start: Fraction, stop: Fraction, step: Fraction) -> Fraction:
 
 def _other_readings(start: Fraction, second: Fraction, third: Fraction) -> str:
     """What to write if the range makes more sense as start:step:stop or as start:stop:count."""
-
-    def written(*numbers: Fraction) -> str:
-        return ":".join(repr(float(each)).removesuffix(".0") for each in numbers)
-
     ours, swapped = _length(start, second, third), _length(start, third, second)
     overshoots = second != start and ours < 1
     only_swapped_ends_well = swapped > ours and not swapped % 1 and (ours % 1 or ours == 0)
     found = []
     if swapped >= 1 and (overshoots or only_swapped_ends_well):
-        found.append(f"{written(start, third, second)} for steps of {written(second)}")
+        found.append(f"{_as_range(start, third, second)} for steps of {_as_range(second)}")
     if overshoots and 2 <= third <= MAX_POINTS and not third % 1:
-        found.append(f"{written(start, second, (second - start) / (third - 1))} for {third} points")
+        step = (second - start) / (third - 1)
+        found.append(f"{_as_range(start, second, step)} for {third} points")
     return ", or ".join(found)
+
+
+def _as_range(*numbers: Fraction) -> str:
+    return ":".join(repr(float(each)).removesuffix(".0") for each in numbers)
 
 
 def _numeral(typed: str) -> str:

@@ -158,3 +158,18 @@ def test_only_one_rank_prints(tmp_path):
     assert (job.returncode, len(json.loads(job.stdout)["points"])) == (0, 1)
     job = launch("run", "--lattice", "3x3", ranks=2, cwd=tmp_path)
     assert (job.returncode, job.stderr.count("even extents")) == (2, 1)
+
+
+def test_a_range_of_one_point_that_may_be_in_another_order_is_not_silent(tmp_path):
+    def errors(mu):
+        job = launch(
+            "run", "--lattice", "2x2", "--mu", mu, *SHORT.split(), "--resume", cwd=tmp_path
+        )
+        assert job.returncode == 0
+        return job.stderr
+
+    assert errors("0.2:0.2:0.5") == (
+        "hpcsubset: warning: mu '0.2:0.2:0.5': a range is start:stop:step, so this is one point: "
+        "for a scan, write 0.2:0.5:0.2\n"
+    )
+    assert "warning" not in errors("0.2:0.2:0.1")

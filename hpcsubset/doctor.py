@@ -16,12 +16,14 @@ import numpy as np
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import ENGINES
+from hpcsubset.engines.sums import Sums
 from hpcsubset.errors import InputError, SharedError
 from hpcsubset.exact.closed_forms import two_by_two_parts
 from hpcsubset.parallel import launcher, threads
 from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.world import library, world
 from hpcsubset.physics.dirac import dirac_matrix
+from hpcsubset.physics.drawn import draw_subset
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import CENTRE, Links, hot_links
@@ -159,7 +161,7 @@ def _blas_threads(cores_per_rank: float) -> Finding:
 
 def _test_weights() -> str:
     """A self-test returns what it has shown, or raises SharedError with the fix."""
-    worst = max(world().on_each(lambda: max(_deviations())))
+    worst = max(world().on_each(lambda: max(*_deviations(), *_tree_deviations())))
     return f"{', '.join(ENGINES)} agree with a closed form and LAPACK to {worst:.0e}"
 
 
@@ -190,13 +192,32 @@ def _deviations() -> Iterator[float]:
         for name, engine in ENGINES.items():
             for isa in instruction_sets.available():
                 sums = sum_alone(engine(model, isa), links, model.subset, False)
-                deviation = float(abs(sums.sigma * np.exp(sums.log_scale) / expected - 1))
-                if not deviation < _TOLERANCE:
-                    raise SharedError(
-                        f"{name} on {isa} is off by {deviation:.0e} on {model.lattice}: "
-                        "build again without CFLAGS and CXXFLAGS of your own, such as -ffast-math"
-                    )
-                yield deviation
+                yield _checked(sums.sigma * np.exp(sums.log_scale) / expected - 1, name, isa, model)
+
+
+def _tree_deviations() -> Iterator[float]:
+    """From `lu`, with observables, on drawn subsets that are large enough to fill all lanes."""
+    rng = np.random.default_rng(1)
+    for mass in (0.0, 0.1):
+        model = Model(Lattice((4, 4)), mu=0.3, mass=mass, beta=0.5, subset="drawn:6561")
+        links = hot_links(model.lattice, rng)
+        subset = draw_subset(model, links, rng)
+        expected = sum_alone(ENGINES["lu"](model, "baseline"), links, subset, True)
+        for isa in instruction_sets.available():
+            sums = sum_alone(ENGINES["tree"](model, isa), links, subset, True)
+            unit = np.exp(sums.log_scale - expected.log_scale)
+            for name in Sums._fields[Sums._fields.index("sigma") :]:
+                gap = (unit * getattr(sums, name) - getattr(expected, name)) / expected.abs_mean
+                yield _checked(gap / model.lattice.volume, "tree", isa, model)
+
+
+def _checked(gap: complex, engine: str, isa: str, model: Model) -> float:
+    if not (deviation := float(abs(gap))) < _TOLERANCE:
+        raise SharedError(
+            f"{engine} on {isa} is off by {deviation:.0e} on {model.lattice}: "
+            "build again without CFLAGS and CXXFLAGS of your own, such as -ffast-math"
+        )
+    return deviation
 
 
 def _lapack_mean(model: Model, links: Links) -> complex:

@@ -6,10 +6,13 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from hpcsubset.cli.main import main
 from hpcsubset.engines.lu import Rank6Engine
+from hpcsubset.engines.sums import WIDTH
+from hpcsubset.engines.tree import TreeEngine
 from hpcsubset.parallel import launcher
 from hpcsubset.parallel.world import library
 from hpcsubset.storage.runs.run_file import read_run
@@ -51,6 +54,14 @@ def test_an_engine_that_computes_wrongly_is_a_problem(doctor, monkeypatch):
     code, found = doctor()
     assert (code, found["weights"]["status"]) == (1, "problem")
     assert found["weights"]["mend"].startswith("rank6 on")
+
+
+def test_a_wrong_observable_beside_a_right_weight_is_a_problem(doctor, monkeypatch):
+    right, errors = TreeEngine.sum_items, np.append(np.ones(WIDTH - 1), 1 + 1e-4)
+    monkeypatch.setattr(TreeEngine, "sum_items", lambda *given: right(*given) * errors)
+    code, found = doctor()
+    assert (code, found["weights"]["status"]) == (1, "problem")
+    assert found["weights"]["mend"].startswith("tree on")
 
 
 def test_an_instruction_set_that_the_cpu_lacks_is_a_problem(doctor, monkeypatch):

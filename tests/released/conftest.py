@@ -1,9 +1,9 @@
-"""What releases 0.1.0 and 0.2.0 offered and wrote must keep working. Later ones may only add to it.
+"""What releases 0.1.0 to 0.3.0 offered and wrote must keep working. Later ones may only add to it.
 
-Release 0.2.0 wrote `auto.h5`, `drawn.h5` and `inside-drawn.h5` in `files/`, and 0.1.0 wrote the
-rest. `outputs.json` lists the output of 0.1.0, and `outputs-0.2.0.json` what 0.2.0 added. Never
-make them anew, and never remove an entry: users have such files and scripts. The tests use only
-the public interface.
+In `files/`, release 0.3.0 wrote `reflected.h5`, `pressure.h5` and `imaginary.h5`, 0.2.0 wrote
+`auto.h5`, `drawn.h5` and `inside-drawn.h5`, and 0.1.0 wrote the rest. `outputs.json` lists the
+output of 0.1.0, and `outputs-<release>.json` what a later release added. Never make them anew, and
+never remove an entry: users have such files and scripts. The tests use only the public interface.
 """
 
 from shlex import split

@@ -3,6 +3,7 @@
 import gzip
 import json
 import re
+from collections import ChainMap
 from pathlib import Path
 
 import pytest
@@ -25,13 +26,18 @@ FLAGS = {
     "doctor": "",
 }
 FLAGS_0_2_0 = {"run": "target-error", "analyze": "discard select", "status": ""}
+FLAGS_0_3_0 = {"run": "number-susceptibility no-number-susceptibility"}
 
 # For each command line: its exit code, and the keys or columns of what it prints ("-") and writes.
-OUTPUTS = json.loads((FOLDER / "outputs.json").read_text())
-OUTPUTS_0_2_0 = json.loads((FOLDER / "outputs-0.2.0.json").read_text())
+OUTPUTS = [
+    json.loads((FOLDER / f"outputs{release}.json").read_text())
+    for release in ("", "-0.2.0", "-0.3.0")
+]
 
 
-@pytest.mark.parametrize(("name", "flags"), [*FLAGS.items(), *FLAGS_0_2_0.items()])
+@pytest.mark.parametrize(
+    ("name", "flags"), [*FLAGS.items(), *FLAGS_0_2_0.items(), *FLAGS_0_3_0.items()]
+)
 def test_no_flag_has_left(command, name, flags):
     listed = re.findall(r"--([a-z-]+)", command(f"{name} --help"))
     assert {*flags.split(), "json", "help"} <= set(listed)
@@ -54,11 +60,11 @@ def missing_keys(released, document):
     "line",
     [
         pytest.param(line, marks=pytest.mark.slow if pinned.get("slow") else ())
-        for line, pinned in (OUTPUTS | OUTPUTS_0_2_0).items()
+        for line, pinned in ChainMap(*OUTPUTS).items()
     ],
 )
 def test_a_command_keeps_its_exit_code_keys_and_columns(command, line):
-    releases = [each[line] for each in (OUTPUTS, OUTPUTS_0_2_0) if line in each]
+    releases = [each[line] for each in OUTPUTS if line in each]
     printed = command(line, releases[0]["exit"])
     for name, released in (item for each in releases for item in each["outputs"].items()):
         content = printed.encode() if name == "-" else Path(name).read_bytes()

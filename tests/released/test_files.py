@@ -21,7 +21,12 @@ RUNS_0_2_0 = {
     "auto.h5": [(1, 161), (1, 128)],  # tslice and drawn:2187, both short of their target errors
     "inside-drawn.h5": [(1, 2)],  # 64 of the 243 work items of its third and last step are summed
 }
-STORED = {name: stored for name, (stored, _) in RUNS.items()} | RUNS_0_2_0
+RUNS_0_3_0 = {
+    "reflected.h5": [(1, 30)] * 3,  # a scan in beta, with the links of every 15th step
+    "pressure.h5": [(1, 30)] * 3,  # a scan in mu from 0, with the number susceptibility
+    "imaginary.h5": [(1, 30)],  # with canonical weights
+}
+STORED = {name: stored for name, (stored, _) in RUNS.items()} | RUNS_0_2_0 | RUNS_0_3_0
 PHYSICS = ("mu", "mass", "beta", "flavours", "boundary", "subset")
 
 
@@ -66,7 +71,11 @@ def test_a_run_goes_on_and_its_rows_belong_to_its_links(command, name):
 
 @pytest.mark.parametrize(
     ("name", "flags", "saved"),
-    [("drawn.h5", "--steps 10", [2, 4, 6, 8, 10]), ("inside-drawn.h5", "", [1, 2, 3])],
+    [
+        ("drawn.h5", "--steps 10", [2, 4, 6, 8, 10]),
+        ("inside-drawn.h5", "", [1, 2, 3]),
+        ("reflected.h5", "--steps 45", [15, 30, 45]),
+    ],
 )
 def test_a_drawn_run_goes_on_and_its_rows_belong_to_its_draws(command, name, flags, saved):
     before = stored_steps(name)
@@ -105,6 +114,27 @@ def test_an_automatic_run_keeps_its_choices_and_reaches_its_targets(command, fla
         chosen = point["parameters"]
         assert (chosen["subset"], chosen["ensemble"]) == (subset, "phase-quenched")
         assert abs(point["observables"]["density"]["pull"]) < 5
+
+
+def test_a_scan_keeps_its_pressure_and_goes_on_to_the_exact_one():
+    before = stored_steps("pressure.h5")
+    assert all("pressure" in point.observables for point in hpcsubset.analyze("pressure.h5"))
+    assert hpcsubset.run(output="pressure.h5", resume=True, steps=300).finished
+    assert_kept(before, stored_steps("pressure.h5"))
+    last = hpcsubset.analyze("pressure.h5")[-1].observables
+    assert abs(last["pressure"].pull) < 5
+    assert abs(last["number_susceptibility"].pull) < 5
+
+
+def test_a_run_at_imaginary_mu_goes_on_with_all_its_columns():
+    before = stored_steps("imaginary.h5")
+    assert hpcsubset.run(output="imaginary.h5", resume=True, steps=40).finished
+    after = stored_steps("imaginary.h5")
+    assert_kept(before, after)
+    assert after[0, 0, 40].keys() == before[0, 0, 30].keys()
+    (point,) = hpcsubset.analyze("imaginary.h5")
+    mean = np.mean([row["imaginary_density"] for row in after.values()])
+    assert point.observables["imaginary_density"].value == pytest.approx(mean)
 
 
 def test_a_continued_chain_finds_the_exact_density():

@@ -54,18 +54,38 @@ FIELDS_0_2_0 = {
     "TargetReport": "point observable target relative value error trusted reached remark",
 }
 
+SIGNATURES_0_3_0 = {
+    "run": "input_file=None, *, number_susceptibility=None",
+    "dirac_matrix": "fields, *, mu=0.0, mass=0.0, boundary='antiperiodic'",
+}
+FIELDS_0_3_0 = {
+    "Estimate": "systematic rounding",
+    "Estimates": "estimates correlation",
+    "ExactResult": "number_susceptibility imaginary_density",
+    "Neighbours": "observable",
+    "PointAnalysis": "canonical notes",
+    "TargetReport": "steps",
+}
+METHODS_0_3_0 = {
+    "Estimate": "is_rounding is_constant is_zero varies statistical with_systematic against "
+    "summary",
+    "Estimates": "values errors covariance",
+}
+ALL_SIGNATURES = [*SIGNATURES.items(), *SIGNATURES_0_2_0.items(), *SIGNATURES_0_3_0.items()]
+ALL_FIELDS = [*FIELDS.items(), *FIELDS_0_2_0.items(), *FIELDS_0_3_0.items()]
+
 DEFAULT_PHYSICS = {"mu": 0.0, "mass": 0.0, "beta": 0.0, "flavours": 1}
 DEFAULT_PHYSICS |= {"boundary": "antiperiodic", "subset": "full"}
 
 
 def test_no_name_has_left():
-    assert {*SIGNATURES, *FIELDS, "InputError", "__version__"} <= set(hpcsubset.__all__)
-    assert {*SIGNATURES_0_2_0, *FIELDS_0_2_0} <= set(hpcsubset.__all__)
+    names = {*dict(ALL_SIGNATURES), *dict(ALL_FIELDS), "InputError", "__version__"}
+    assert names <= set(hpcsubset.__all__)
     assert issubclass(hpcsubset.InputError, ValueError)
     assert isinstance(hpcsubset.__version__, str)
 
 
-@pytest.mark.parametrize(("name", "signature"), [*SIGNATURES.items(), *SIGNATURES_0_2_0.items()])
+@pytest.mark.parametrize(("name", "signature"), ALL_SIGNATURES)
 def test_a_function_keeps_its_arguments_and_new_ones_are_optional(name, signature):
     released = inspect.signature(eval(f"lambda {signature}: None")).parameters
     present = inspect.signature(getattr(hpcsubset, name)).parameters
@@ -77,10 +97,15 @@ def test_a_function_keeps_its_arguments_and_new_ones_are_optional(name, signatur
         assert new.default is not new.empty or new.kind == new.VAR_KEYWORD
 
 
-@pytest.mark.parametrize(("name", "fields"), [*FIELDS.items(), *FIELDS_0_2_0.items()])
+@pytest.mark.parametrize(("name", "fields"), ALL_FIELDS)
 def test_a_result_keeps_its_fields(name, fields):
     present = {field.name for field in dataclasses.fields(getattr(hpcsubset, name))}
     assert set(fields.split()) <= present
+
+
+@pytest.mark.parametrize(("name", "methods"), METHODS_0_3_0.items())
+def test_a_result_keeps_its_methods(name, methods):
+    assert set(methods.split()) <= set(dir(getattr(hpcsubset, name)))
 
 
 def test_run_takes_every_keyword():

@@ -11,6 +11,7 @@ from hpcsubset.errors import InputError as InputError
 from hpcsubset.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from hpcsubset.analysis.beta.transition import Transition as Transition
     from hpcsubset.analysis.correlations import Estimates as Estimates
     from hpcsubset.analysis.estimates import Estimate as Estimate
     from hpcsubset.analysis.point import PointAnalysis as PointAnalysis
@@ -23,11 +24,13 @@ if TYPE_CHECKING:
     from hpcsubset.api.measure import measure as measure
     from hpcsubset.api.measure import members as members
     from hpcsubset.api.run import run as run
+    from hpcsubset.api.transition import transition as transition
     from hpcsubset.api.weight import CanonicalWeight as CanonicalWeight
     from hpcsubset.api.weight import Weight as Weight
     from hpcsubset.api.weight import weight as weight
     from hpcsubset.exact.solver import CanonicalTerm as CanonicalTerm
     from hpcsubset.exact.solver import ExactResult as ExactResult
+    from hpcsubset.phase_diagram.job import TransitionOutcome as TransitionOutcome
     from hpcsubset.runs.driver import Outcome as Outcome
     from hpcsubset.runs.targets import TargetReport as TargetReport
     from hpcsubset.storage.gauge.link_files import LinkFile as LinkFile
@@ -45,6 +48,8 @@ _HOMES = {
     "Outcome": "runs.driver",
     "TargetReport": "runs.targets",
     "PointAnalysis": "analysis.point",
+    "Transition": "analysis.beta.transition",
+    "TransitionOutcome": "phase_diagram.job",
     "Weight": "api.weight",
     "analyze": "api.analyze",
     "dirac_matrix": "api.measure",
@@ -54,6 +59,7 @@ _HOMES = {
     "read_links": "storage.gauge.link_files",
     "run": "api.run",
     "solve_exact": "api.exact",
+    "transition": "api.transition",
     "weight": "api.weight",
 }
 __all__ = ["InputError", "__version__", *_HOMES]

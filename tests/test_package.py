@@ -33,7 +33,8 @@ LAYERS = [
         "parallel",
         "progress",
     ),
-    *("storage", "analysis", "runs", "api", "search", "doctor", "bench", "reproduce"),
+    *("storage", "analysis", "runs", "phase_diagram", "api", "search", "doctor", "bench"),
+    "reproduce",
     "cli",
 ]
 SOLE_USERS = {"mpi4py": "parallel", "h5py": "storage", "pyerrors": "analysis"}

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcsubset.analysis.estimates import Estimate, Fluctuations, effective_count
-from hpcsubset.analysis.observables import chains_with
+from hpcsubset.analysis.estimates import ByChain, Estimate, Fluctuations, effective_count
+from hpcsubset.analysis.observables import by_chain, chains_with
 from hpcsubset.analysis.warnings import is_resolved
 from hpcsubset.exact.solver import ExactResult
 from hpcsubset.physics.su3 import Reals
@@ -36,6 +36,7 @@ class Shares:
         names = (re.fullmatch(r"canonical_q(-?\d+)", name) for name in common)
         self.model = point.model
         self.quark_numbers = np.array(sorted(int(name[1]) for name in names if name))
+        self._chains = list(by_chain(point, COLUMN))
         self._chain_ends = np.cumsum([len(history["sign"]) for history in histories])
         self.values = np.empty((len(self.quark_numbers), self._chain_ends[-1]))
         self.bounds, self._log_sizes = np.empty((2, len(self.quark_numbers)))
@@ -55,8 +56,8 @@ class Shares:
         change = (mu - self.model.mu.real) * self.model.lattice.nt
         return np.asarray(self._log_sizes + self.quark_numbers * change)
 
-    def by_chain(self, steps: Reals) -> list[Reals]:
-        return np.split(steps, self._chain_ends[:-1])
+    def by_chain(self, steps: Reals) -> ByChain:
+        return dict(zip(self._chains, np.split(steps, self._chain_ends[:-1]), strict=True))
 
 
 class Ratios(NamedTuple):

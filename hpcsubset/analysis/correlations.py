@@ -6,7 +6,7 @@ from typing import overload
 
 import numpy as np
 
-from hpcsubset.analysis.estimates import Estimate
+from hpcsubset.analysis.estimates import Estimate, Fluctuations
 from hpcsubset.physics.su3 import Reals
 
 _WINDOW = 4  # sums over so many tau_int hold most of the correlation between different steps
@@ -53,8 +53,8 @@ class Estimates(Sequence[Estimate]):
         return f"[{', '.join(map(str, self))}]"
 
 
-def correlated(estimates: Sequence[Estimate], deltas: Sequence[Sequence[Reals]]) -> Estimates:
-    """`deltas` holds the fluctuations of each estimate in each chain.
+def correlated(estimates: Sequence[Estimate], series: Sequence[Fluctuations]) -> Estimates:
+    """`series` holds the fluctuations of each estimate, all from one point.
 
     The correlations are those of moving sums over a few autocorrelation times. Unlike a sum of
     correlation functions, that always gives a positive semidefinite matrix.
@@ -62,15 +62,19 @@ def correlated(estimates: Sequence[Estimate], deltas: Sequence[Sequence[Reals]])
     count = len(estimates)
     if any(each.error is None for each in estimates):
         return Estimates(tuple(estimates), np.full((count, count), np.nan))
-    varying = [k for k in range(count) if estimates[k].statistical and any(map(np.any, deltas[k]))]
+    varying = [
+        k for k in range(count) if estimates[k].statistical and any(map(np.any, series[k].chains))
+    ]
     correlation = np.eye(count)
     if varying:
         tau = max(estimates[number].tau_int or 0.5 for number in varying)
         width = 1 + round(2 * _WINDOW * (tau - 0.5))
         units = np.array([[estimates[number].statistical] for number in varying])
         products = np.zeros((len(varying), len(varying)))
-        for chain in zip(*(deltas[number] for number in varying), strict=True):
-            totals = np.pad(np.array(chain) / units, ((0, 0), (width, width))).cumsum(axis=1)
+        lengths = {chain: len(x) for k in varying for chain, x in series[k].deltas.items()}
+        for chain, length in lengths.items():
+            deltas = np.array([series[k].deltas.get(chain, np.zeros(length)) for k in varying])
+            totals = np.pad(deltas / units, ((0, 0), (width, width))).cumsum(axis=1)
             sums = totals[:, width:] - totals[:, :-width]
             products += sums @ sums.T
         sizes = np.sqrt(products.diagonal())

@@ -8,8 +8,10 @@ of the measurements, or of the terms that cancel in them. A density of 1e-40 can
 
 import math
 import sys
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +22,7 @@ from hpcsubset.physics.su3 import Reals
 
 FEWEST_STEPS = 5  # that pyerrors takes in one chain
 MANY_CHAINS = 8  # whose scatter gives an error of its own
-_LONGEST_UNBINNED = 2**17
+_MOST_BINS, _BINS_OF_EACH = 2**17, 2**10  # of a chain; several points share the first number
 _RESOLUTION = 1e-11  # of a measurement, relative to its size
 _CHANCE = 0.01  # below which such a scatter is no accident
 _MUCH_SLOWER = 4  # a ratio of two tau_int
@@ -116,46 +118,89 @@ class Estimate:
         return f"{value:.{decimals}f}({digits})" + (f"e{power}" if power else "")
 
 
+class ChainId(NamedTuple):
+    """Names a chain among those of all files. Different chains are independent."""
+
+    point: Hashable  # the chains of one point share an autocorrelation function
+    stream: Hashable
+
+
+ByChain = Mapping[ChainId, Reals]
+"""An array for each chain, with an entry per step."""
+
+
+def of_one_point(chains: Iterable[ArrayLike]) -> ByChain:
+    """For histories that no file holds, and that are combined with no others."""
+    return {ChainId(None, n): np.asarray(each, np.float64) for n, each in enumerate(chains)}
+
+
+def steps_by_point(chains: ByChain) -> Counter[Hashable]:
+    steps = Counter[Hashable]()
+    for chain, entries in chains.items():
+        steps[chain.point] += len(entries)
+    return steps
+
+
 @dataclass(frozen=True)
 class Fluctuations:
-    """A value, and for each chain what every step adds to it: the mean of all `deltas` is 0."""
+    """A value, and how each step moves it.
+
+    To first order, the deviation of the value is the mean of a point's `deltas`, summed over the
+    points. So a function of any means, from any points, has its error by one rule.
+    """
 
     value: float  # NaN where there is none
-    deltas: tuple[Reals, ...]
+    deltas: ByChain
     systematic: float = 0.0  # as in `Estimate`
     rounding: float = 0.0
+    slow_taus: Mapping[Hashable, float] = field(default_factory=dict)
+    """For some points, the tau_int of a slow mode that the noise of single steps may hide."""
 
     @classmethod
-    def of_ratio(
-        cls, columns: Sequence[ArrayLike], signs: Sequence[ArrayLike] | None = None
-    ) -> "Fluctuations":
-        """<column> / <sign>, from one array per chain. Chains without steps are left out."""
-        tops = [np.asarray(column, np.float64) for column in columns]
-        bottoms = map(np.ones_like, tops) if signs is None else map(np.asarray, signs)
-        pairs = [pair for pair in zip(tops, bottoms, strict=True) if len(pair[0])]
-        top, bottom = (sum(float(pair[k].sum()) for pair in pairs) for k in (0, 1))
+    def of_ratio(cls, columns: ByChain, signs: ByChain | None = None) -> "Fluctuations":
+        """<column> / <sign> at one point. Chains without steps are left out."""
+        pairs = {
+            chain: (column, np.ones_like(column) if signs is None else signs[chain])
+            for chain, column in columns.items()
+            if len(column)
+        }
+        top, bottom = (sum(float(pair[k].sum()) for pair in pairs.values()) for k in (0, 1))
         if not bottom or not math.isfinite(top / bottom):
-            return cls(math.nan, ())
-        value, mean_sign = top / bottom, bottom / sum(len(column) for column, _ in pairs)
-        deltas = tuple((column - value * sign) / mean_sign for column, sign in pairs)
-        size = sum(float(np.abs(column).sum()) for column, _ in pairs) / abs(bottom)
-        return cls(value, deltas, rounding=_RESOLUTION * size)
+            return cls(math.nan, {})
+        value, mean_sign = top / bottom, bottom / sum(map(len, columns.values()))
+        deltas = {chain: (x - value * sign) / mean_sign for chain, (x, sign) in pairs.items()}
+        size = sum(float(np.abs(column).sum()) for column in columns.values()) / abs(bottom)
+        return cls(value, deltas).of_size(size)
 
     @classmethod
     def of_function(
         cls, value: float, slopes: Iterable[tuple[float, "Fluctuations"]]
     ) -> "Fluctuations":
-        """A function of means of the same chains, from its derivative by each of them."""
+        """A function of any means, from its derivative by each of them."""
         terms = list(slopes)
         if not math.isfinite(value) or any(math.isnan(each.value) for _, each in terms):
-            return cls(math.nan, ())
-        scaled = ([slope * chain for chain in each.deltas] for slope, each in terms)
+            return cls(math.nan, {})
+        chains = {chain: steps for _, each in terms for chain, steps in each.deltas.items()}
+        deltas, all_steps = {c: np.zeros(len(s)) for c, s in chains.items()}, steps_by_point(chains)
+        for slope, each in terms:
+            own_steps = steps_by_point(each.deltas)  # merged runs may differ in their observables
+            for chain, steps in each.deltas.items():
+                deltas[chain] += slope * (all_steps[chain.point] / own_steps[chain.point]) * steps
         return cls(
             value,
-            tuple(np.sum(parts, axis=0) for parts in zip(*scaled, strict=True)),
+            deltas,
             sum(abs(slope) * each.systematic for slope, each in terms),
             sum(abs(slope) * each.rounding for slope, each in terms),
+            {point: tau for _, each in terms for point, tau in each.slow_taus.items()},
         )
+
+    @property
+    def chains(self) -> list[Reals]:
+        return list(self.deltas.values())
+
+    def of_size(self, size: float) -> "Fluctuations":
+        """The same, as a mean of measurements whose absolute values have this mean."""
+        return replace(self, rounding=_RESOLUTION * size)
 
     def with_systematic(self, size: float) -> "Fluctuations":
         """The same, with a further independent error."""
@@ -169,29 +214,37 @@ class Fluctuations:
         """For what a symmetry makes zero on every field, so that the history is all rounding."""
         if math.isnan(self.value):
             return self
-        return Fluctuations(0.0, tuple(map(np.zeros_like, self.deltas)))
+        return Fluctuations(0.0, {chain: np.zeros_like(x) for chain, x in self.deltas.items()})
 
     @property
     def has_error(self) -> bool:
-        return any(len(chain) >= FEWEST_STEPS for chain in self.deltas)
+        return any(len(chain) >= FEWEST_STEPS for chain in self.chains)
 
     def estimate(self) -> Estimate:
-        """The error comes from the fluctuations about the mean of all chains, as in Wolff's paper.
-
-        About each chain's own mean, as in pyerrors, chains stuck apart would seem precise. Where
-        many chains scatter more than that error allows, their scatter is the error.
-        """
+        """Over several points, tau_int is the mean of theirs, by their shares of the variance."""
         if math.isnan(self.value):
             return Estimate()
         if not self.has_error:
             return Estimate(self.value)
-        error, tau = _gamma_method(self.deltas)
+        errors, taus = np.transpose(list(self.errors_by_point().values()))
+        error = math.hypot(*errors)
+        tau = float(np.average(taus, weights=(errors / error) ** 2)) if error else 0.5
         found = Estimate(self.value, error, tau, rounding=self.rounding)
-        if error and (freedom := len(self.deltas) - 1) >= MANY_CHAINS - 1:
-            scatter = _scatter(self.deltas, error)
-            if chdtrc(freedom, scatter) < _CHANCE:
-                found = _widened(found, math.sqrt(scatter / freedom))
         return found.with_systematic(self.systematic)
+
+    def errors_by_point(self) -> dict[Hashable, tuple[float, float]]:
+        """The statistical error that each point causes, and its tau_int."""
+        parts: dict[Hashable, list[Reals]] = defaultdict(list)
+        for chain, steps in self.deltas.items():
+            parts[chain.point].append(steps)
+        most_bins, found = max(_MOST_BINS // len(parts), _BINS_OF_EACH), {}
+        for point, chains in parts.items():
+            longest = max(map(len, chains))
+            # In bins as long as a slow mode, that stands out from the noise. Else the Gamma method
+            # would cut off its long, low tail.
+            slow = min(int(self.slow_taus.get(point, 1)), longest // _FEWEST_BLOCKS)
+            found[point] = _error_of_point(chains, max(slow, math.ceil(longest / most_bins)))
+        return found
 
     def estimate_beside(self, slow: "Fluctuations", slow_estimate: Estimate) -> Estimate:
         """With the part that follows a much slower quantity of the same steps.
@@ -203,24 +256,27 @@ class Fluctuations:
         if found.statistical and slow_estimate.statistical and is_faster and self.is_paired(slow):
             slope, rest = self.regression(slow)
             error = math.hypot(slope * slow_estimate.statistical, rest.estimate().statistical)
-            found = _widened(found, max(error / found.statistical, 1))
+            factor = max(error / found.statistical, 1)
+            tau = factor**2 * (found.tau_int or 0.5)
+            found = replace(found, error=factor * found.statistical, tau_int=tau)
         return found.with_systematic(self.systematic)
 
     def is_paired(self, other: "Fluctuations") -> bool:
         """Whether both come from the same steps. Merged runs may differ in their observables."""
-        return list(map(len, self.deltas)) == list(map(len, other.deltas))
+        return self.deltas.keys() == other.deltas.keys()
 
     def regression(self, other: "Fluctuations") -> tuple[float, "Fluctuations"]:
         """The slope of these steps against those of `other`, and what that leaves unexplained."""
-        own, others = np.concatenate(self.deltas), np.concatenate(other.deltas)
-        scaled = others / _unit(other.deltas)
+        own = np.concatenate(self.chains)
+        others = np.concatenate([other.deltas[chain] for chain in self.deltas])
+        scaled = others / _unit(other.chains)
         slope = float(own @ scaled / (others @ scaled)) if others.any() else 0.0
-        pairs = zip(self.deltas, other.deltas, strict=True)
-        return slope, replace(self, deltas=tuple(first - slope * second for first, second in pairs))
+        rest = {chain: steps - slope * other.deltas[chain] for chain, steps in self.deltas.items()}
+        return slope, replace(self, deltas=rest)
 
     def carriers(self) -> float:
         """About how many steps the variance rests on: few where the tails are heavy."""
-        sizes = np.abs(np.concatenate(self.deltas))
+        sizes = np.abs(np.concatenate(self.chains))
         return effective_count(sizes) if sizes.any() else len(sizes)
 
     def agreement(self) -> float:
@@ -228,7 +284,7 @@ class Fluctuations:
 
         That noise comes from a few long blocks of each chain, so that it includes slow modes.
         """
-        chains = [chain for chain in self.deltas if len(chain) >= FEWEST_STEPS]
+        chains = [chain for chain in self.chains if len(chain) >= FEWEST_STEPS]
         if len(chains) < 2:
             return 1.0
         unit, count = _unit(chains), max(_FEWEST_BLOCKS_EACH, _FEWEST_BLOCKS // len(chains))
@@ -243,7 +299,8 @@ class Fluctuations:
 
 def estimate(columns: Sequence[ArrayLike], signs: Sequence[ArrayLike] | None = None) -> Estimate:
     """<column> / <sign>, or <column> without `signs`, from one array for each chain."""
-    return Fluctuations.of_ratio(columns, signs).estimate()
+    bottoms = None if signs is None else of_one_point(signs)
+    return Fluctuations.of_ratio(of_one_point(columns), bottoms).estimate()
 
 
 def estimate_line(name: str, each: Estimate) -> str:
@@ -254,7 +311,7 @@ def estimate_line(name: str, each: Estimate) -> str:
 
 
 def table_line(name: str, value: str, tau: str = "", exact: str = "", pull: str = "") -> str:
-    return f"  {name:<22} {value:<19} {tau:>7}  {exact:>13}  {pull:>6}".rstrip()
+    return f"  {name:<24} {value:<19} {tau:>7}  {exact:>13}  {pull:>6}".rstrip()
 
 
 def effective_count(weights: Reals) -> float:
@@ -263,13 +320,28 @@ def effective_count(weights: Reals) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _gamma_method(deltas: Sequence[Reals]) -> tuple[float, float]:
-    """The error of the mean, and tau_int."""
+def _error_of_point(deltas: Sequence[Reals], width: int) -> tuple[float, float]:
+    """And tau_int. Both come from the fluctuations about the mean of all chains, as Wolff's do.
+
+    About each chain's own mean, as in pyerrors, chains stuck apart would seem precise. Where many
+    chains scatter more than that error allows, their scatter is the error.
+    """
+    if max(map(len, deltas)) < FEWEST_STEPS:  # as if all steps were the same
+        return math.hypot(*np.concatenate(deltas)) / math.sqrt(sum(map(len, deltas))), 0.5
+    error, tau = _gamma_method(deltas, width)
+    if error and (freedom := len(deltas) - 1) >= MANY_CHAINS - 1:
+        scatter = _scatter(deltas, error)
+        if chdtrc(freedom, scatter) < _CHANCE:
+            return error * math.sqrt(scatter / freedom), tau * scatter / freedom
+    return error, tau
+
+
+def _gamma_method(deltas: Sequence[Reals], width: int) -> tuple[float, float]:
+    """The error of the mean, and tau_int, from bins of `width` steps."""
     if min(chain.min() for chain in deltas) == max(chain.max() for chain in deltas):
         return 0.0, 0.5
     unit = _unit(deltas)
     # Sums over bins have the same total as the steps, and so the same error, at less cost.
-    width = math.ceil(max(map(len, deltas)) / _LONGEST_UNBINNED)
     bins = [np.add.reduceat(chain, np.arange(0, len(chain), width)) / unit for chain in deltas]
     names = [f"chain|{number}" for number in range(len(bins))]
     observable = load_pyerrors().Obs(bins, names, means=[0.0] * len(bins))
@@ -293,9 +365,3 @@ def _scatter(chains: Sequence[Reals], error: float) -> float:
     means = np.array([chain.mean() for chain in chains])
     gaps = (means - np.average(means, weights=lengths)) / error
     return float(np.average(gaps**2, weights=lengths))
-
-
-def _widened(found: Estimate, factor: float) -> Estimate:
-    assert found.error is not None
-    assert found.tau_int is not None
-    return replace(found, error=factor * found.error, tau_int=factor**2 * found.tau_int)

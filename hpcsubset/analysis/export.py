@@ -79,7 +79,7 @@ class _Ensemble:
     ) -> Any:
         """What the Gamma method cannot find of our error is added as an independent one."""
         pyerrors = load_pyerrors()
-        samples = [series.value + deltas for deltas in series.deltas]
+        samples = [series.value + deltas for deltas in series.chains]
         steps = [self._starts.get(c.stream, 0) + c.history["step"].astype(int) for c in chains]
         replicas = ["_".join(map(str, chain.stream)) for chain in chains]
         if self._starts:

@@ -86,6 +86,16 @@ def draw_estimates(
     axes.errorbar(list(known), values, (errors, upwards), elinewidth=0.7, **style)
 
 
+def draw_band(axes: Axes, estimates: Mapping[float, Estimate], **style: Any) -> None:
+    """A line with its error, broken where an estimate has no value."""
+    places = sorted(estimates)
+    values, errors = np.array([(estimates[x].value, estimates[x].error) for x in places], float).T
+    if np.isfinite(values).any():
+        (line,) = axes.plot(places, values, lw=0.8, **style)
+        ends = values - errors, values + errors
+        axes.fill_between(places, *ends, color=line.get_color(), alpha=0.25, lw=0)
+
+
 def lattice_label(lattice: object) -> str:
     return "$" + str(lattice).replace("x", r"\times") + "$"
 
@@ -100,11 +110,12 @@ def title(parameters: Mapping[str, Any]) -> str:
             parts.append(rf"${AXES[name]}={value[1]:g}\,i$")
         elif isinstance(value, float):
             parts.append(f"${AXES.get(name, name)}={value:g}$")
-    if parameters["flavours"] > 1:
+    if parameters.get("flavours", 1) > 1:
         parts.append(f"$N_f={parameters['flavours']}$")
-    if parameters["boundary"] == "periodic":
+    if parameters.get("boundary") == "periodic":
         parts.append("periodic")
-    parts.append(f"{_SUBSETS.get(parameters['subset'], parameters['subset'])} subsets")
-    if parameters["ensemble"] == "phase-quenched":
+    if subset := parameters.get("subset"):
+        parts.append(f"{_SUBSETS.get(subset, subset)} subsets")
+    if parameters.get("ensemble") == "phase-quenched":
         parts.append("reweighted from phase-quenched")
     return ", ".join(parts)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsubset.errors import InputError
-from hpcsubset.inputs.model_input import identity
+from hpcsubset.inputs.model_input import identity, physics
 from hpcsubset.physics.model import Model
 from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord, RunRecord
 
@@ -18,11 +18,6 @@ class _Source(NamedTuple):
     path: Path
     notes: tuple[str, ...]
     record: PointRecord
-
-
-def physics(model: Model) -> Hashable:
-    """The same for models that have the same observables, whatever their subsets."""
-    return identity(model.with_subset("none"))
 
 
 def scan_in_mu(model: Model) -> Hashable:

@@ -1,20 +1,30 @@
 """The table of observables: each is a formula in the means of some columns of the history."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcsubset.analysis.estimates import Fluctuations
+from hpcsubset.analysis.estimates import ByChain, ChainId, Fluctuations
 from hpcsubset.engines.choice import ENGINES
 from hpcsubset.engines.susceptibility import step_error
+from hpcsubset.inputs.model_input import physics
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Reals
+from hpcsubset.physics.subsets import Subset
 from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord
 
 _COMPLEX_STEP = 1e-100  # Im f(x + i h) / h is f'(x), and no digits cancel
 _FEWEST_BLOCKS = 16  # that still give an error
+_LEAST_SIGN = 1e-9  # of a step, below which rounding hides the plaquette in its column
+
+_POWERS = {f"plaquette^{power}": power for power in range(1, 5)}
+"""Ingredients that no history holds: the powers of a step's plaquette, about a typical value."""
+
+Ratio = Callable[[ByChain, ByChain | None], Fluctuations]
+"""The mean of a column over that of the sign, or with None its plain mean."""
 
 
 class Observable(NamedTuple):
@@ -25,6 +35,7 @@ class Observable(NamedTuple):
     formula: Callable[..., complex] = lambda _, mean: mean  # it must be analytic
     systematic: Callable[..., float] = lambda *_: 0.0
     is_reweighted: bool = True  # then a column's mean is <column> / <sign>
+    is_of_step: bool = True  # it is measured on the field that has the step's plaquette
 
 
 def _susceptibility(model: Model, curvature: complex, slope: complex, im: complex = 0) -> complex:
@@ -40,6 +51,15 @@ def _mass_step_error(model: Model, curvature: float, condensate: float) -> float
 def _mu_step_error(model: Model, curvature: float, *density: float) -> float:
     volume = model.lattice.volume
     return step_error("mu", model, volume * abs(complex(*density)), volume * curvature) / volume
+
+
+def _plaquette_susceptibility(model: Model, first: complex, second: complex) -> complex:
+    return model.lattice.plaquette_count * (second - first**2)
+
+
+def _binder(_: Model, first: complex, second: complex, third: complex, fourth: complex) -> complex:
+    central = fourth - 4 * third * first + 6 * second * first**2 - 3 * first**4
+    return central / variance**2 if (variance := second - first**2).real else math.nan
 
 
 # Outputs keep this order, so a new row goes last.
@@ -63,10 +83,14 @@ OBSERVABLES = {
         _mu_step_error,
     ),
     "phase_quenched_density": Observable(
-        r"phase-quenched $n$", ("phase_quenched_density",), is_reweighted=False
+        r"phase-quenched $n$", ("phase_quenched_density",), is_reweighted=False, is_of_step=False
     ),
     "imaginary_density": Observable(r"$\mathrm{Im}\,n$", ("imaginary_density",)),
     "imaginary_polyakov": Observable(r"$\mathrm{Im\,tr}\,P/3$", ("imaginary_polyakov",)),
+    "plaquette_susceptibility": Observable(
+        r"plaquette susceptibility $\chi_P$", tuple(_POWERS)[:2], _plaquette_susceptibility
+    ),
+    "plaquette_binder": Observable("Binder cumulant $B_4$", tuple(_POWERS), _binder),
 }
 NAMES = tuple(OBSERVABLES)
 FIRST_NAMES = NAMES[: NAMES.index("susceptibility") + 1]  # those of the first release
@@ -80,21 +104,52 @@ ACCEPTANCE_OF = {"subset": "steps", "phase-quenched": "link updates"}
 
 def missing_columns(name: str, model: Model, present: Collection[str]) -> list[str]:
     """Those that this observable needs, and that are not among the `present` ones."""
-    return [column for column in _ingredients(name, model) if column not in present]
+    return _missing(_ingredients(name, model), model.subset, present)
+
+
+def _missing(ingredients: Sequence[str], subset: Subset, present: Collection[str]) -> list[str]:
+    """Where the members differ in their plaquettes, a history has only the mean of these."""
+    powers = _POWERS if subset.keeps_action and "plaquette" in present else ()
+    return [column for column in ingredients if column not in present and column not in powers]
 
 
 def chains_with(point: PointRecord, name: str) -> list[ChainRecord]:
     """Those that have measured this observable or column. Merged runs may differ in that."""
-    needed = (_ingredients(name, point.model) or ["sign"]) if name in OBSERVABLES else [name]
-    return [
-        chain
-        for chain in point.chains
-        if all(len(chain.history.get(column, ())) for column in needed)
-    ]
+    needed = _ingredients(name, point.model) if name in OBSERVABLES else [name]
+    return [c for c in point.chains if c.steps and not _missing(needed, c.subset, c.history)]
+
+
+def having(point: PointRecord, name: str) -> PointRecord:
+    return replace(point, chains=tuple(chains_with(point, name)))
+
+
+def by_chain(point: PointRecord, name: str) -> ByChain:
+    """A column, from the chains that have it."""
+    place = physics(point.model), point.ensemble
+    chains = (chain for chain in point.chains if len(chain.history.get(name, ())))
+    return {ChainId(place, chain.stream): chain.history[name] for chain in chains}
 
 
 def columns(point: PointRecord, name: str) -> list[Reals]:
-    return [chain.history[name] for chain in point.chains if len(chain.history.get(name, ()))]
+    return list(by_chain(point, name).values())
+
+
+def gathered(points: Sequence[PointRecord], name: str) -> ByChain:
+    """`by_chain`, of several points."""
+    return {chain: steps for point in points for chain, steps in by_chain(point, name).items()}
+
+
+def step_plaquettes(signs: Reals, column: Reals) -> Reals:
+    """The plaquette of each step, in a subset that keeps the action.
+
+    A step without a sign adds nothing to any column. It gets the value between its neighbours.
+    """
+    known = np.flatnonzero(np.abs(signs) > _LEAST_SIGN)
+    if len(known) == len(signs):
+        return column / signs
+    if not len(known):
+        return np.full(len(signs), np.nan)
+    return np.interp(np.arange(len(signs)), known, column[known] / signs[known])
 
 
 def acceptance(point: PointRecord) -> float | None:
@@ -111,15 +166,13 @@ def observables(point: PointRecord, *, imaginary_scan: bool = False) -> dict[str
     The point mu = 0 of an `imaginary_scan` also gets the imaginary parts, as it does for a target.
     """
     if not chains_with(point, "sign"):
-        return dict.fromkeys(("sign", "density"), Fluctuations.of_ratio([]))
+        return dict.fromkeys(("sign", "density"), Fluctuations.of_ratio({}))
     targets = {target.observable for target in point.point.targets}
     found = {}
-    for name, observable in OBSERVABLES.items():
-        chains = chains_with(point, name)
-        if chains and (ingredients := _ingredients(name, point.model)):
-            found[name] = _evaluated(observable, ingredients, replace(point, chains=tuple(chains)))
-        elif chains and (imaginary_scan or name in targets):
-            found[name] = Fluctuations.of_ratio(columns(point, "sign")).vanishing()
+    for name in OBSERVABLES:
+        is_wanted = _ingredients(name, point.model) or imaginary_scan or name in targets
+        if is_wanted and (measured := having(point, name)).chains:
+            found[name] = evaluated(name, [measured], Fluctuations.of_ratio)
     return found
 
 
@@ -128,11 +181,13 @@ def _ingredients(name: str, model: Model) -> list[str]:
     return [column for column in ingredients if model.mu.imag or column not in IMAGINARY_PARTS]
 
 
-def _evaluated(
-    observable: Observable, ingredients: Sequence[str], point: PointRecord
-) -> Fluctuations:
-    model = point.model
-    means = [_mean(point, column, observable.is_reweighted) for column in ingredients]
+def evaluated(name: str, points: Sequence[PointRecord], ratio: Ratio) -> Fluctuations:
+    """From points that differ in beta alone, and all of whose chains have measured it."""
+    observable, model = OBSERVABLES[name], points[0].model
+    if not (ingredients := _ingredients(name, model)):
+        return ratio(gathered(points, "sign"), None).vanishing()
+    signs = gathered(points, "sign") if observable.is_reweighted else None
+    means = [_refined(ratio(_column(points, each), signs), each, points[0]) for each in ingredients]
     values = [mean.value for mean in means]
     shifted = (values + 1j * _COMPLEX_STEP * np.eye(len(values))).tolist()
     slopes = [observable.formula(model, *each).imag / _COMPLEX_STEP for each in shifted]
@@ -141,10 +196,18 @@ def _evaluated(
     return result.with_systematic(observable.systematic(model, *values))
 
 
-def _mean(point: PointRecord, column: str, is_reweighted: bool) -> Fluctuations:
-    """Of one column, which knows what a symmetry or a cancellation leaves of it."""
-    model, signs = point.model, columns(point, "sign") if is_reweighted else None
-    mean = Fluctuations.of_ratio(columns(point, column), signs)
+def _column(points: Sequence[PointRecord], name: str) -> ByChain:
+    if name not in _POWERS:
+        return gathered(points, name)
+    signs, products = gathered(points, "sign"), gathered(points, "plaquette")
+    plaquettes = {chain: step_plaquettes(signs[chain], products[chain]) for chain in signs}
+    typical = np.mean([each.mean() for each in plaquettes.values()])
+    return {c: math.prod([signs[c], *[p - typical] * _POWERS[name]]) for c, p in plaquettes.items()}
+
+
+def _refined(mean: Fluctuations, column: str, point: PointRecord) -> Fluctuations:
+    """The mean of a column, with what a symmetry or a cancellation leaves of it."""
+    model = point.model
     if column in ("density", "phase_quenched_density") and not model.mu.real:
         return mean.vanishing()
     if column == "phase_quenched_density":
@@ -173,4 +236,4 @@ def _spread_over_sweeps(mean: Fluctuations, point: PointRecord) -> Fluctuations:
         blocks = np.arange(len(deltas)) // max(1, min(width, len(deltas) // _FEWEST_BLOCKS))
         return np.asarray((np.bincount(blocks, deltas) / np.bincount(blocks))[blocks])
 
-    return replace(mean, deltas=tuple(map(spread, mean.deltas)))
+    return replace(mean, deltas={chain: spread(steps) for chain, steps in mean.deltas.items()})

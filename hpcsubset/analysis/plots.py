@@ -1,13 +1,14 @@
 """The figures of `analyze --plot`: which are drawn, and those of a single point."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from hpcsubset.analysis.beta.scan import BetaScan, find_beta_scans
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.figures import (
     COLOURS,
@@ -17,8 +18,8 @@ from hpcsubset.analysis.figures import (
     title,
 )
 from hpcsubset.analysis.observables import columns
-from hpcsubset.analysis.point import PointAnalysis
-from hpcsubset.analysis.scans import draw_scan, find_scans
+from hpcsubset.analysis.point import PointAnalysis, analyze_point
+from hpcsubset.analysis.scans import Scan, draw_scan, find_scans
 from hpcsubset.analysis.tables import label
 from hpcsubset.errors import InputError
 from hpcsubset.physics.su3 import Reals
@@ -41,8 +42,7 @@ def draw_all(
     """First one figure for each scan, from the longest on, and then two for each point."""
     points = [pair for pair in points if pair[1].observables["sign"].value is not None]
     jobs = [
-        partial(draw_scan, scan, folder / f"against_{scan.axis}_{label(scan.parameters())}", exact)
-        for scan in find_scans([result for _, result in points])
+        partial(draw_scan, scan, folder / _stem(scan), exact) for scan in _scans_with_bands(points)
     ]
     for record, result in points:
         name = label(result.parameters)
@@ -54,9 +54,29 @@ def draw_all(
             progress(done, len(jobs))
 
 
-def draw_one(results: Sequence[PointAnalysis], file: Path, exact: str) -> None:
+def draw_one(points: Sequence[tuple[PointRecord, PointAnalysis]], file: Path, exact: str) -> None:
     """The figure of the one scan that these points form."""
-    scans = find_scans([each for each in results if each.observables["sign"].value is not None])
+    started = [pair for pair in points if pair[1].observables["sign"].value is not None]
+    _draw_only(list(_scans_with_bands(started)), file, exact)
+
+
+def draw_reweighted(
+    scans: Sequence[BetaScan], betas: Sequence[float], target: Path, exact: str, *, is_file: bool
+) -> None:
+    """The runs of each scan, with a band that reaches these betas too."""
+    drawn = [
+        Scan("beta", [analyze_point(point, exact=exact) for point in scan.points], scan, betas)
+        for scan in scans
+        if scan.points
+    ]
+    if is_file:
+        _draw_only(drawn, target, exact)
+    else:
+        for scan in drawn:
+            draw_scan(scan, target / _stem(scan), exact)
+
+
+def _draw_only(scans: Sequence[Scan], file: Path, exact: str) -> None:
     if not scans:
         raise InputError(f"no step has been measured yet, so there is nothing to draw in {file}")
     if len(scans) > 1:
@@ -65,6 +85,19 @@ def draw_one(results: Sequence[PointAnalysis], file: Path, exact: str) -> None:
             "or name a folder"
         )
     draw_scan(scans[0], file.with_suffix(""), exact, [file.suffix.removeprefix(".")])
+
+
+def _stem(scan: Scan) -> str:
+    return f"against_{scan.axis}_{label(scan.parameters())}"
+
+
+def _scans_with_bands(points: Sequence[tuple[PointRecord, PointAnalysis]]) -> Iterator[Scan]:
+    """A scan in beta gets a band if its runs can be pooled."""
+    records = {id(result): record for record, result in points}
+    for scan in find_scans([result for _, result in points]):
+        own = [(records[id(result)], ()) for result in scan.results if scan.axis == "beta"]
+        pooled = max(find_beta_scans(own), key=lambda each: len(each.betas), default=None)
+        yield scan._replace(pooled=pooled if pooled and len(pooled.betas) > 1 else None)
 
 
 def _histories(record: PointRecord, result: PointAnalysis, stem: Path) -> None:

@@ -26,6 +26,7 @@ from hpcsubset.storage.runs.run_file import PointRecord
 from hpcsubset.text import heading
 
 CONFIDENCE = 0.95
+MIXED = "mixed"  # stands for the subset or the ensemble of results that have several
 _ONE_SIGMA = math.erf(math.sqrt(0.5))
 
 
@@ -48,6 +49,9 @@ class PointAnalysis:
         warnings: Reasons to distrust the numbers, each with its fix.
         canonical: Z_b / Z_0 for each resolved b > 0, if canonical weights were measured.
         notes: What was left out, and why.
+        reweighted_from_beta: If the point has no run of its own, the betas of the scan that was
+            reweighted to it. The counts are then those of the whole scan.
+        subsets: Those of its chains. Where a reweighted scan has several, `parameters` names none.
     """
 
     model: Model
@@ -64,10 +68,13 @@ class PointAnalysis:
     warnings: tuple[str, ...]
     canonical: dict[int, Estimate] | None = None
     notes: tuple[str, ...] = ()
+    reweighted_from_beta: tuple[float, ...] | None = None
+    subsets: tuple[str, ...] = ()
 
     @property
     def parameters(self) -> dict[str, object]:
-        return self.model.parameters() | {"ensemble": self.ensemble}
+        mixed = {"subset": None} if self.reweighted_from_beta and len(self.subsets) > 1 else {}
+        return self.model.parameters() | mixed | {"ensemble": self.ensemble}
 
     def summary(self) -> dict[str, Any]:
         """This point's entry in the JSON of `hpcsubset analyze`."""
@@ -87,6 +94,7 @@ class PointAnalysis:
             "canonical": None if self.canonical is None else ratios,
             "warnings": list(self.warnings),
             "notes": list(self.notes),
+            "reweighted_from_beta": self.reweighted_from_beta and list(self.reweighted_from_beta),
         }
 
     def __repr__(self) -> str:
@@ -94,6 +102,8 @@ class PointAnalysis:
 
     def _lines(self) -> Iterator[str]:
         yield heading(as_typed(self.parameters))
+        if self.reweighted_from_beta:
+            yield f"  reweighted from beta = {', '.join(map(str, self.reweighted_from_beta))}"
         if self.steps:
             yield (
                 f"  steps {self.steps}, chains {self.chains}, acceptance {self.acceptance:.3f}, "
@@ -118,11 +128,11 @@ class PointAnalysis:
 
 
 def as_typed(parameters: Mapping[str, object]) -> dict[str, object]:
-    """With an imaginary mu as 0.2j, where JSON has [0, 0.2]."""
+    """With an imaginary mu as 0.2j, where JSON has [0, 0.2], and "mixed" for its null."""
     return {
         name: mu_text(complex(*value)) if isinstance(value, list) else value
         for name, value in parameters.items()
-    }
+    } | {name: MIXED for name, value in parameters.items() if value is None}
 
 
 def ratio_name(baryons: int) -> str:
@@ -189,7 +199,13 @@ def analyze_point(
         warnings=tuple(warning for warning in warnings if warning),
         canonical=canonical,
         notes=(*_partly_measured(point, [*estimates, COLUMN]), *_unresolved(ratios)),
+        subsets=subsets_of([point]),
     )
+
+
+def subsets_of(points: Sequence[PointRecord]) -> tuple[str, ...]:
+    chains = (chain for point in points for chain in chains_with(point, "sign"))
+    return tuple(dict.fromkeys(chain.subset.name for chain in chains))
 
 
 def _partly_measured(point: PointRecord, names: Iterable[str]) -> Iterator[str]:

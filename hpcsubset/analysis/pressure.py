@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsubset.analysis.correlations import correlated
-from hpcsubset.analysis.estimates import Estimate, Fluctuations
+from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.merging import scan_in_mu
-from hpcsubset.analysis.observables import chains_with, observables
+from hpcsubset.analysis.observables import observables
 from hpcsubset.analysis.point import PointAnalysis
 from hpcsubset.analysis.quadrature import quadrature
 from hpcsubset.analysis.reweighting import mu_text
@@ -191,10 +191,7 @@ def _node(row: int, record: PointRecord, result: PointAnalysis, direction: compl
     places = [k for k, (name, _) in sources.items() if result.observables[name].error is not None]
     names, factors = [sources[k][0] for k in places], [sources[k][1] for k in places]
     series = observables(record)
-    joint = correlated(
-        [result.observables[name] for name in names],
-        [_in_every_chain(record, name, series[name]) for name in names],
-    )
+    joint = correlated([result.observables[n] for n in names], [series[n] for n in names])
     values, covariance = np.full(3, np.nan), np.zeros((3, 3))
     values[places] = joint.values * factors
     covariance[np.ix_(places, places)] = joint.covariance * np.outer(factors, factors)
@@ -208,12 +205,6 @@ def _is_in_doubt(result: PointAnalysis, direction: complex) -> bool:
     name = "phase_quenched_density" if _is_quenched(result, direction) else _density_name(direction)
     doubts = [warning for warning in result.warnings if isinstance(warning, NeedsSteps)]
     return is_resolved(result.observables["sign"]) and any(each.size(name) for each in doubts)
-
-
-def _in_every_chain(record: PointRecord, name: str, series: Fluctuations) -> list[Reals]:
-    """Its fluctuations, which are zero in the chains of an older file that lack it."""
-    own = dict(zip((c.stream for c in chains_with(record, name)), series.deltas, strict=True))
-    return [own.get(c.stream, np.zeros(c.steps)) for c in chains_with(record, "sign")]
 
 
 def _integrate(nodes: Sequence[_Node]) -> Iterator[tuple[int, _Integral]]:

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from hpcsubset.analysis.beta.scan import BetaScan
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.figures import (
     AXES,
@@ -20,13 +21,14 @@ from hpcsubset.analysis.figures import (
     FORMATS,
     PAGE_WIDTH,
     SYMBOLS,
+    draw_band,
     draw_estimates,
     figure,
     lattice_label,
     series_style,
     title,
 )
-from hpcsubset.analysis.point import PointAnalysis
+from hpcsubset.analysis.point import MIXED, PointAnalysis
 from hpcsubset.analysis.pressure import exact_pressure
 from hpcsubset.analysis.tables import SAMPLING, SHOWN
 from hpcsubset.analysis.warnings import is_resolved
@@ -48,11 +50,10 @@ _QUENCHED: dict[str, Any] = {
 }
 _UNRESOLVED: dict[str, Any] = {"color": _GREY, "linestyle": "none", "clip_on": False}
 _UPPER_LIMIT = 2  # in standard errors
-_MIXED = "mixed"  # stands for the subset or ensemble of a scan that has several
 _DASHES = {"linestyle": "none", "marker": "_", "markersize": 12}
 _SMALL_SIGN = 0.05  # below which a linear axis hides it
 _CURVE_POINTS = 301
-_MASS_POINTS = 41
+_MASS_POINTS = _BAND_POINTS = 41
 _MASS_COST = QUICK_COST / 3  # of all their solutions together
 
 
@@ -61,6 +62,8 @@ class Scan(NamedTuple):
 
     axis: str
     results: list[PointAnalysis]
+    pooled: BetaScan | None = None  # which gives a band through the points
+    further: Sequence[float] = ()  # places that the band is to reach
 
     @property
     def parameter(self) -> str:
@@ -88,7 +91,7 @@ class Scan(NamedTuple):
 
     def parameters(self) -> dict[str, object]:
         """Those that all its points share."""
-        mixed = {name: _MIXED for name in SAMPLING if len(self.by(name)) > 1}
+        mixed = {name: MIXED for name in SAMPLING if len(self.by(name)) > 1}
         shared = self.results[0].parameters | mixed
         del shared[self.parameter]
         return shared
@@ -133,11 +136,12 @@ def draw_scan(scan: Scan, stem: Path, exact: str, formats: Sequence[str] = FORMA
     if all(result.model.mu.real == 0 for result in results):  # every weight is positive
         varying.discard("sign")
     names = [name for name in _PANELS if name in varying]
-    if len(results) == 1:  # a lone point says something only beside a curve
+    if len(results) == 1 and not scan.pooled:  # a lone point says something only beside a curve
         names = [name for name in names if name in _CURVES]
     names = names or ["sign"]
     reweighted = {name: _reweighted(scan, name) for name in names}
     places = [*map(scan.place, results), *(x for each in reweighted.values() for x in each)]
+    places += scan.further
     margin = 0.04 * (max(places) - min(places)) or 0.3
     ends = min(places) - margin, max(places) + margin
     curves = _exact_curves(scan, ends, exact)
@@ -153,6 +157,10 @@ def draw_scan(scan: Scan, stem: Path, exact: str, formats: Sequence[str] = FORMA
             if reweighted[name]:
                 style = series_style(4, marker=".", label=r"reweighted in $\mu$")
                 draw_estimates(axes, reweighted[name], **style)
+            if scan.pooled:
+                grid = np.linspace(min(places), max(places), _BAND_POINTS).tolist()
+                band = {beta: scan.pooled.resolved(name, beta) for beta in grid}
+                draw_band(axes, band, color=_GREY, label=r"reweighted in $\beta$")
             _measured(axes, scan, name)
             axes.set(xlabel=f"${AXES[scan.axis]}$", xlim=ends)
             if scan.axis == "lattice":

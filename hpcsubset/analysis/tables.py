@@ -6,10 +6,11 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Protocol
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.observables import FIRST_NAMES, NAMES
-from hpcsubset.analysis.point import PointAnalysis, as_typed, floored
+from hpcsubset.analysis.point import MIXED, PointAnalysis, as_typed, floored
 from hpcsubset.analysis.reweighting import mu_text
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
@@ -35,21 +36,40 @@ _LONGEST_LABEL = 160  # a file name has at most 255 bytes
 _FORMULA_MARKS = ("=", "+", "-", "@")  # with which a spreadsheet would evaluate a cell
 
 
+class Result(Protocol):
+    """What a row of a table stands for."""
+
+    @property
+    def parameters(self) -> Mapping[str, object]: ...
+    @property
+    def warnings(self) -> Sequence[str]: ...
+    @property
+    def notes(self) -> Sequence[str]: ...
+
+
 def table(points: Sequence[PointAnalysis], *, compact: bool = True) -> str:
     """One row per point of a scan. A single point gets all details, as do all if not `compact`."""
     if len(points) == 1 or not compact:
         return "\n\n".join(map(str, points))
-    common, scanned = _common_and_scanned(points)
+    below = _canonical_block(points, _common_and_scanned(points)[1])
+    if betas := dict.fromkeys(b for point in points for b in point.reweighted_from_beta or ()):
+        below.append(f"  reweighted from beta = {', '.join(map(str, sorted(betas)))}")
+    return rows_table(points, list(_result_columns(points)), below)
+
+
+def rows_table(
+    rows: Sequence[Result], groups: Sequence[Sequence[_Column]], below: Sequence[str] = ()
+) -> str:
+    """The parameters, these groups of columns, further blocks, and the warnings as footnotes."""
+    common, scanned = _common_and_scanned(rows)
     places = [(name, *(row[name] for row in scanned)) for name in scanned[0]]
-    marks, footnotes = _footnotes(points, scanned)
-    *groups, last = _result_columns(points)
-    blocks = _blocks(places, [*groups, [*last, ("warnings", *marks)]])
-    blocks += _canonical_block(points, scanned)
-    footnotes += [f"  {note}" for note in notes(points)]
-    return "\n".join([heading(common), "\n\n".join(blocks), *footnotes])
+    marks, footnotes = _footnotes(rows, scanned)
+    blocks = _blocks(places, [*groups[:-1], [*groups[-1], ("warnings", *marks)]])
+    footnotes += [f"  {note}" for note in notes(rows)]
+    return "\n".join([heading(common), "\n\n".join([*blocks, *below]), *footnotes])
 
 
-def _common_and_scanned(points: Sequence[PointAnalysis]) -> tuple[_Place, list[_Place]]:
+def _common_and_scanned(points: Sequence[Result]) -> tuple[_Place, list[_Place]]:
     typed = [as_typed(point.parameters) for point in points]
     common = {k: v for k, v in typed[0].items() if all(each[k] == v for each in typed)}
     return common, [{k: v for k, v in each.items() if k not in common} for each in typed]
@@ -75,7 +95,7 @@ def _pull_text(estimate: Estimate) -> str:
     return "" if estimate.pull is None else f"{estimate.pull:+.1f}"
 
 
-def _blocks(places: list[_Column], groups: Sequence[list[_Column]]) -> list[str]:
+def _blocks(places: list[_Column], groups: Sequence[Sequence[_Column]]) -> list[str]:
     """What does not fit beside the other columns goes below them, with the places repeated."""
     places_below = [column for column in places if column[0] not in SAMPLING] or places
     blocks = [[*places, *groups[0]]]
@@ -105,9 +125,7 @@ def _canonical_block(points: Sequence[PointAnalysis], scanned: Sequence[_Place])
     return [_aligned(list(zip(head, *rows, strict=True)))] if rows else []
 
 
-def _footnotes(
-    points: Sequence[PointAnalysis], scanned: Sequence[_Place]
-) -> tuple[list[str], list[str]]:
+def _footnotes(points: Sequence[Result], scanned: Sequence[_Place]) -> tuple[list[str], list[str]]:
     """Each point's marks, and one footnote for each kind of warning."""
     marks, footnotes = [""] * len(points), []
     for number, cases in enumerate(_kinds([point.warnings for point in points]), 1):
@@ -120,7 +138,7 @@ def _footnotes(
     return marks, footnotes
 
 
-def notes(points: Sequence[PointAnalysis]) -> Iterator[str]:
+def notes(points: Sequence[Result]) -> Iterator[str]:
     """One line for each kind."""
     _, scanned = _common_and_scanned(points)
     for cases in _kinds([point.notes for point in points]):
@@ -147,6 +165,7 @@ def label(parameters: Mapping[str, object]) -> str:
     Defaults are left out, and so is what `parameters` lacks.
     """
     texts = {k: f"{v[1]}j" if isinstance(v, list) else str(v) for k, v in parameters.items()}
+    texts |= {name: MIXED for name, value in parameters.items() if value is None}
     parts = [
         _PREFIXES.get(name, name) + re.sub(r"\.0(?=j?$)|:", "", texts[name]).replace(",", "-")
         for name, default in _DEFAULTS.items()
@@ -161,14 +180,12 @@ def label(parameters: Mapping[str, object]) -> str:
 def as_csv(points: Sequence[PointAnalysis], *, reweighted: bool = False) -> str:
     """A row for each point and, if `reweighted`, for each of its densities at other mu.
 
-    The columns are fixed, but for those of Z_b / Z_0 at the end. What is unknown is left empty.
+    The columns are fixed, but for those of Z_b / Z_0. What is unknown is left empty.
     """
     baryons = sorted({b for point in points for b in point.canonical or ()})
     rows = []
     for point in points:
-        rows.append(_csv_row(point))
-        for b in baryons:
-            rows[-1] |= _csv_cells(f"canonical_{b}", (point.canonical or {}).get(b, Estimate()))
+        rows.append(_csv_row(point, baryons))
         if reweighted and point.neighbours:
             own = point.model.mu
             rows += [
@@ -196,7 +213,7 @@ def _inert(cell: object) -> object:
     return f"'{cell}" if is_formula else cell
 
 
-def _csv_row(point: PointAnalysis) -> dict[str, object]:
+def _csv_row(point: PointAnalysis, baryons: Sequence[int]) -> dict[str, object]:
     row = point.parameters | {name: getattr(point, name) for name in _COUNTS}
     for name in NAMES:
         row |= _csv_cells(name, point.observables.get(name, Estimate()))
@@ -205,6 +222,10 @@ def _csv_row(point: PointAnalysis) -> dict[str, object]:
             row["warnings"] = " | ".join(point.warnings)
             row |= _mu_cells(point.model.mu) | {"notes": " | ".join(point.notes)}
             row |= _csv_cells("pressure", point.observables.get("pressure", Estimate()))
+        if name == "imaginary_polyakov":  # the last that stood before these in a release
+            for b in baryons:
+                row |= _csv_cells(f"canonical_{b}", (point.canonical or {}).get(b, Estimate()))
+            row["reweighted_from_beta"] = " ".join(map(str, point.reweighted_from_beta or ()))
     return row
 
 

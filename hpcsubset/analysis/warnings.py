@@ -14,7 +14,7 @@ from hpcsubset.analysis.estimates import (
     Fluctuations,
     estimate,
 )
-from hpcsubset.analysis.observables import OBSERVABLES, columns
+from hpcsubset.analysis.observables import OBSERVABLES, by_chain, columns
 from hpcsubset.physics.su3 import Reals
 from hpcsubset.storage.runs.run_file import PointRecord
 
@@ -112,11 +112,19 @@ def statistical_warnings(
         moving.pop(_WEIGHT, None)
         yield from (shortness := list(_too_short(lengths, moving, tau)))
         yield from _heavy_tails(moving, shortness)
-        # Many short chains cannot be compared, and their scatter is in the errors.
-        if len(lengths) < MANY_CHAINS or _growth(lengths, tau, _FOR_OWN_ERROR) <= 1:
-            yield from _disagreement(moving)
-        yield from _vanishing_sign(estimates["sign"])
+        yield from _disagreement(moving, lengths, tau)
+        yield from vanishing_sign(estimates["sign"])
         yield from far_from_exact(estimates)
+
+
+def sampling_doubts(point: PointRecord) -> list[str]:
+    """Whether the chains have forgotten their start, and agree, as the plaquette shows it."""
+    plaquette = Fluctuations.of_ratio(by_chain(point, "plaquette"))
+    if not (found := plaquette.estimate()).statistical:
+        return []
+    moving = {"plaquette": (plaquette, found)}
+    lengths = list(map(len, plaquette.chains))
+    return [*_unsettled_start(point, moving), *_disagreement(moving, lengths, found.tau_int or 0.5)]
 
 
 _Moving = dict[str, tuple[Fluctuations, Estimate]]
@@ -126,7 +134,7 @@ def _moving(
     point: PointRecord, series: Mapping[str, Fluctuations], estimates: Mapping[str, Estimate]
 ) -> _Moving:
     """The observables and the weight, as far as they change by more than rounding."""
-    weight = Fluctuations.of_ratio(columns(point, "log_weight"))
+    weight = Fluctuations.of_ratio(by_chain(point, "log_weight"))
     pairs = {name: (each, estimates[name]) for name, each in series.items()}
     pairs[_WEIGHT] = weight, weight.estimate()
     return {name: pair for name, pair in pairs.items() if pair[1].statistical}
@@ -146,13 +154,13 @@ def _unsettled_start(point: PointRecord, moving: _Moving) -> Iterator[str]:
     cuts = {
         name: cut
         for name, (each, _) in moving.items()
-        if name != "sign" and (cut := _transient(each.deltas))
+        if name != "sign" and (cut := _transient(each.chains))
     }
     if not cuts:
         return
     sizes = dict.fromkeys(moving, 0.0)
     for unsettled, cut in ((moving[name][0], cut) for name, cut in cuts.items()):
-        shift = np.concatenate([chain[cut:] for chain in unsettled.deltas]).mean()
+        shift = np.concatenate([chain[cut:] for chain in unsettled.chains]).mean()
         for name, (each, _) in moving.items():
             if each.is_paired(unsettled):
                 sizes[name] = max(sizes[name], abs(each.regression(unsettled)[0] * shift))
@@ -243,10 +251,12 @@ def _heavy_tails(moving: _Moving, shortness: list[NeedsSteps]) -> Iterator[str]:
         yield NeedsSteps(text, sizes)
 
 
-def _disagreement(moving: _Moving) -> Iterator[str]:
+def _disagreement(moving: _Moving, lengths: list[int], tau: float) -> Iterator[str]:
     """Any one of the chains may be the right one."""
+    if len(lengths) >= MANY_CHAINS and _growth(lengths, tau, _FOR_OWN_ERROR) > 1:
+        return  # many short chains cannot be compared, and their scatter is in the errors
     sizes = {
-        name: max(abs(float(chain.mean())) for chain in each.deltas)
+        name: max(abs(float(chain.mean())) for chain in each.chains)
         for name, (each, _) in moving.items()
         if each.agreement() < _LEAST_AGREEMENT
     }
@@ -254,7 +264,7 @@ def _disagreement(moving: _Moving) -> Iterator[str]:
         yield NeedsSteps(f"the chains disagree on {', '.join(sizes)}: add warm-up and steps", sizes)
 
 
-def _vanishing_sign(sign: Estimate) -> Iterator[str]:
+def vanishing_sign(sign: Estimate) -> Iterator[str]:
     """Targets ask more of the sign, and judge it themselves."""
     if sign.error and not is_resolved(sign):
         yield (

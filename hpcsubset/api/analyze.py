@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.analysis import export
+from hpcsubset.analysis.beta.scan import BetaScan, find_beta_scans, require_reweightable
+from hpcsubset.analysis.beta.transition import PeakSearch, Transition
 from hpcsubset.analysis.libraries import load_with_matplotlib
 from hpcsubset.analysis.merging import merge
-from hpcsubset.analysis.point import PointAnalysis, as_typed
+from hpcsubset.analysis.point import as_typed
 from hpcsubset.analysis.results import analyze_points
 from hpcsubset.analysis.reweighting import mu_text
 from hpcsubset.errors import InputError, writing
@@ -21,7 +23,7 @@ from hpcsubset.exact.solver import EFFORTS
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import like_command
 from hpcsubset.inputs.selection import PointFilter, read_selection
-from hpcsubset.physics.model import MAX_MU
+from hpcsubset.physics.model import MAX_BETA, MAX_MU
 from hpcsubset.storage.runs.run_file import ChainRecord, RunRecord, read_run
 from hpcsubset.text import heading
 
@@ -86,7 +88,8 @@ def history(
 
 @like_command(
     "analyze",
-    files="run files, which jobs may still be writing. Chains of equal parameters are merged",
+    files="run files or folders of them, which jobs may still be writing. Chains of equal "
+    "parameters are merged",
     select=_SELECT,
     plot="a folder for all figures, as PNG and PDF, or a .png or .pdf file for that of the scan",
     pyerrors="a .json or .json.gz file for the observables, in the format of pyerrors",
@@ -97,26 +100,41 @@ def analyze(
     discard: int = 0,
     select: str | Mapping[str, object] | None = None,
     mu: complex | str | Sequence[complex] | None = None,
+    beta: float | str | Sequence[float] | None = None,
+    transition: bool = False,
     exact: str = "quick",
     plot: FileName | None = None,
     pyerrors: FileName | None = None,
     progress: Callable[[float, float], None] | None = None,
-) -> list[PointAnalysis]:
+) -> list[Any]:
     """The observables of each parameter point, with errors that include autocorrelations.
 
-    Returns one `PointAnalysis` per point. Bad input raises InputError before anything is written.
+    Returns one `PointAnalysis` per point. With `beta`, it returns one per scan and value, and with
+    `transition` one `Transition` per scan. Bad input raises InputError before anything is written.
     """
     paths = run_files(*files)
     first, selection = values.whole("discard", discard), read_selection("select", select)
     effort = values.word("exact", exact, EFFORTS)
     wanted = None if mu is None else _neighbouring_mu(mu)
-    figures = None if plot is None else _plot_target(plot)
+    betas = None if beta is None else _other_betas(beta)
+    is_peak_wanted = values.switch("transition", transition)
+    _check_one_task(mu=mu, beta=beta, transition=is_peak_wanted or None)
+    if betas or is_peak_wanted:
+        _check_one_task(pyerrors=pyerrors, **{"beta" if betas else "transition": True})
+    figures = None if plot is None else plot_target(plot)
     target = None if pyerrors is None else _pyerrors_file(pyerrors)
 
     runs, selection_notes = _read_selected(paths, selection)
     merged = merge(runs)
     check_discard(first, max(chain.steps for record, _ in merged for chain in record.chains))
     records = [record.without_first(first) for record, _ in merged]
+    if betas or is_peak_wanted:
+        scans = find_beta_scans(list(zip(records, (lines for _, lines in merged), strict=True)))
+        require_reweightable(scans)
+        chains = [chain for record, _ in merged for chain in record.chains]
+        notes = (*selection_notes, *_discard_notes(first, chains))
+        found = _reweighted(scans, betas, figures, effort) if betas else _peaks(scans, figures)
+        return [replace(each, notes=(*notes, *each.notes)) for each in found]
     results = [
         replace(
             result,
@@ -131,8 +149,8 @@ def analyze(
     if figures:
         plots = load_with_matplotlib("hpcsubset.analysis.plots")
         with writing(figures):
-            if _is_figure(figures):
-                plots.draw_one(results, figures, effort)
+            if is_figure(figures):
+                plots.draw_one(points, figures, effort)
             else:
                 plots.draw_all(points, figures, effort, progress)
     if target:
@@ -141,11 +159,52 @@ def analyze(
     return results
 
 
+def _reweighted(
+    scans: Sequence[BetaScan], betas: Sequence[float], figures: Path | None, effort: str
+) -> list[Any]:
+    results = [scan.reweighted(beta) for scan in scans for beta in betas]
+    if figures:
+        plots = load_with_matplotlib("hpcsubset.analysis.plots")
+        with writing(figures):
+            plots.draw_reweighted(scans, betas, figures, effort, is_file=is_figure(figures))
+    return results
+
+
+def _peaks(scans: Sequence[BetaScan], figures: Path | None) -> list[Any]:
+    transitions = [PeakSearch(scan).transition() for scan in scans]
+    if figures:
+        plot_line(transitions, figures)
+    return transitions
+
+
+def plot_line(transitions: Sequence[Transition], target: Path) -> None:
+    """Into a file, or in all formats into a folder."""
+    draw = load_with_matplotlib("hpcsubset.analysis.beta.figure").draw_line
+    with writing(target):
+        if is_figure(target):
+            draw(transitions, target.with_suffix(""), [target.suffix.removeprefix(".")])
+        else:
+            draw(transitions, target / "transition")
+
+
+def _check_one_task(**options: object) -> None:
+    if len(given := [name for name, value in options.items() if value is not None]) > 1:
+        raise InputError(f"{given[0]} and {given[1]} do not go together: ask for one at a time")
+
+
+def _other_betas(typed: object) -> tuple[float, ...]:
+    betas = values.scan("beta", typed)
+    if abs(furthest := max(betas, key=abs)) > MAX_BETA:
+        raise InputError(f"beta must be at most {MAX_BETA:g} in size, not {furthest:g}")
+    return betas
+
+
 def run_files(*files: FileName | Sequence[FileName]) -> list[Path]:
     names = [name for given in files for name in (given if values.is_list(given) else [given])]
     if not names:
         raise InputError("no run file was given: name one, such as run.h5")
-    return [values.path("a run file", name) for name in names]
+    paths = [values.path("a run file", name) for name in names]
+    return [file for path in paths for file in sorted(path.glob("[!.]*.h5")) or [path]]
 
 
 def check_discard(discard: int, last_step: int) -> None:
@@ -194,13 +253,13 @@ def _neighbouring_mu(typed: object) -> tuple[complex, ...]:
     return wanted
 
 
-def _is_figure(path: Path) -> bool:
+def is_figure(path: Path) -> bool:
     return path.suffix in (".png", ".pdf") and not os.path.isdir(path)  # noqa: PTH112
 
 
-def _plot_target(typed: object) -> Path:
+def plot_target(typed: object) -> Path:
     path = values.path("plot", typed)
-    values.writable_folder("plot", path.parent if _is_figure(path) else path)
+    values.writable_folder("plot", path.parent if is_figure(path) else path)
     return path
 
 

@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 
 from hpcsubset.analysis.correlations import Estimates, correlated
 from hpcsubset.analysis.estimates import Fluctuations
-from hpcsubset.analysis.merging import physics, same_stream
-from hpcsubset.analysis.observables import columns
+from hpcsubset.analysis.merging import same_stream
+from hpcsubset.analysis.observables import by_chain
 from hpcsubset.analysis.point import as_typed
 from hpcsubset.analysis.warnings import estimates_of, slowest_tau, statistical_warnings
 from hpcsubset.api.analyze import FileName, check_discard, run_files
 from hpcsubset.engines.enumeration import Complexes, bytes_needed, member_batches
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
-from hpcsubset.inputs.model_input import read_model
+from hpcsubset.inputs.model_input import physics, read_model
 from hpcsubset.inputs.options import like_command
 from hpcsubset.memory import shortage
 from hpcsubset.physics import dirac, su3
@@ -170,6 +170,7 @@ def measure(
 class _SavedChain(NamedTuple):
     path: Path
     point: Point
+    stream: tuple[int, ...]
     rows: Table
 
 
@@ -217,7 +218,7 @@ def _read_chains(paths: Sequence[Path], point: int | None) -> tuple[list[_SavedC
                 is_same = np.allclose(rows["links"][own], twin.rows["links"][other])
                 notes.append(same_stream(twin.path, path, planned.model, is_same=is_same))
             if not twin or len(rows) > len(twin.rows):
-                chains[stream] = _SavedChain(path, planned, rows)
+                chains[stream] = _SavedChain(path, planned, stream, rows)
     return list(chains.values()), list(dict.fromkeys(notes))
 
 
@@ -237,16 +238,16 @@ def _check_same_weight(first: _SavedChain, path: Path, point: Point) -> None:
 
 
 def _analyse(record: PointRecord, names: Sequence[str]) -> tuple[Estimates, list[str]]:
-    signs = columns(record, "sign")
+    signs = by_chain(record, "sign")
     series = {"sign": Fluctuations.of_ratio(signs)}
     for name in names:
-        mean = Fluctuations.of_ratio(columns(record, name), signs)
-        terms = Fluctuations.of_ratio(columns(record, f"size of {name}"), signs)
+        mean = Fluctuations.of_ratio(by_chain(record, name), signs)
+        terms = Fluctuations.of_ratio(by_chain(record, f"size of {name}"), signs)
         series[name] = replace(mean, rounding=terms.rounding)
     estimates = estimates_of(record, series)
     notes = statistical_warnings(record, series, estimates, slowest_tau(record, estimates))
     own = [estimates[name] for name in names]
-    return correlated(own, [series[name].deltas for name in names]), list(notes)
+    return correlated(own, [series[name] for name in names]), list(notes)
 
 
 def _measure_chain(
@@ -266,7 +267,8 @@ def _measure_chain(
         is_quenched = chain.point.options.ensemble == "phase-quenched"
         terms.append(sums / (size if is_quenched else abs(sums[0])))
     history = dict(zip(names, np.array(terms)[np.cumsum(is_new) - 1].T, strict=True))
-    return ChainRecord((), {"step": rows["step"], "accepted": is_new} | history, None)
+    history |= {"step": rows["step"], "accepted": is_new}
+    return ChainRecord(chain.stream, model.subset, history)
 
 
 def _is_new(rows: Table) -> Table:

@@ -75,18 +75,18 @@ def run(
     keywords = keywords_of("run", locals())
 
     def read() -> RunSettings:
-        given = read_with_file(input_file, read_keys("run", keywords.items()))
+        given = read_with_file("run", input_file, read_keys("run", keywords.items()))
         if given.get("dry_run"):
             raise InputError(f"{input_file} asks for a dry run: use the command `hpcsubset run`")
         settings = make_settings(given)
         if text := advice(settings):
-            _warn(text)
+            warn(text)
         return settings
 
     checked_world({"input_file": input_file, **keywords})
     with threads.single_threaded():
-        return run_job(world().on_root(read), progress, note=_warn)
+        return run_job(world().on_root(read), progress, note=warn)
 
 
-def _warn(text: str) -> None:
+def warn(text: str) -> None:
     warnings.warn(text, RuntimeWarning, stacklevel=2)

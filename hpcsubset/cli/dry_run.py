@@ -1,6 +1,8 @@
-"""What `run --dry-run` prints."""
+"""What `--dry-run` prints, for `run` and `transition`."""
 
+from hpcsubset.cli.output import print_json
 from hpcsubset.physics.subsets import MAX_MEMBERS, Subset
+from hpcsubset.progress import note
 from hpcsubset.runs.choices import choice_text
 from hpcsubset.runs.dry_run import Forecast, PointForecast
 from hpcsubset.runs.plan import counted
@@ -9,6 +11,15 @@ from hpcsubset.text import span, table
 
 _MOST_MEMBERS_IN_DIGITS = 3**19
 _COLUMNS = ("subset", "members", "engine", "chains", "steps left", "per step", "in all")
+
+
+def show(forecast: Forecast, *, is_json: bool) -> None:
+    if forecast.waste:
+        note(forecast.waste)
+    if is_json:
+        print_json(as_json(forecast))
+    else:
+        print(as_text(forecast))
 
 
 def as_text(forecast: Forecast) -> str:

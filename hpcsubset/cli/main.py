@@ -45,6 +45,7 @@ class Command(NamedTuple):
 
 COMMANDS = {
     "run": Command("sample subsets by Monte Carlo, into a run file", resumable=True),
+    "transition": Command("find the transition line: beta_c for each mu", resumable=True),
     "analyze": Command("observables and their errors, from run files", "first"),
     "status": Command("whether the jobs of run files are alive, and how far they are", "first"),
     "weight": Command("the weight of one link field's subset"),
@@ -160,7 +161,7 @@ def _first_rank_prints() -> Iterator[None]:
 
 
 def _overview() -> str:
-    commands = [f"  {name:<11}{command.summary}" for name, command in COMMANDS.items()]
+    commands = [f"  {name:<12}{command.summary}" for name, command in COMMANDS.items()]
     return "\n".join(
         [
             "usage: [mpirun -n N] hpcsubset COMMAND [flags]",

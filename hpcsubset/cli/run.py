@@ -6,35 +6,33 @@ for mu, mass or beta, or a list of lattices, makes a scan.
 
 import os
 import sys
-from collections.abc import Sequence
 from functools import partial
 
 from hpcsubset.analysis import tables
 from hpcsubset.analysis.point import PointAnalysis
 from hpcsubset.analysis.results import analyze_points
 from hpcsubset.cli import dry_run as forecasts
+from hpcsubset.cli import targets
 from hpcsubset.cli.output import STOPPED, print_json
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given, read_with_file
 from hpcsubset.parallel.stop import release_signals
 from hpcsubset.parallel.world import world
-from hpcsubset.progress import ProgressMeter, note, progress_meter
+from hpcsubset.progress import note, progress_meter
 from hpcsubset.runs.driver import Outcome, run_job
 from hpcsubset.runs.dry_run import dry_run
 from hpcsubset.runs.plan import advice, counted
 from hpcsubset.runs.settings import RunSettings, make_settings, scan_size
-from hpcsubset.runs.targets import TargetReport
 from hpcsubset.storage.runs.run_file import read_run
 from hpcsubset.text import span
 
 # Past these, one rank would keep all the others waiting for the analysis.
 _MOST_STEPS_ANALYSED = 10**6
 _MOST_POINTS_ANALYSED = 50
-_MOST_TARGETS_LISTED = 20
 
 
 def execute(flags: Given) -> int:
-    given = world().on_root(lambda: read_with_file(flags.get("input_file"), flags))
+    given = world().on_root(lambda: read_with_file("run", flags.get("input_file"), flags))
     settings = world().on_root(lambda: make_settings(given))
     as_json, quiet = given.get("json", False), given.get("quiet", False)
     if text := world().on_root(lambda: advice(settings)):
@@ -42,52 +40,19 @@ def execute(flags: Given) -> int:
     if given.get("dry_run"):
         release_signals()  # there is nothing to save first
         unnamed = "output" not in given and not settings.resume
-        forecast = dry_run(settings, ignore_output=unnamed)
-        if forecast.waste:
-            note(forecast.waste)
-        if as_json:
-            print_json(forecasts.as_json(forecast))
-        else:
-            print(forecasts.as_text(forecast))
+        forecasts.show(dry_run(settings, ignore_output=unnamed), is_json=as_json)
         return 0
     _note_short_array(given)
     with progress_meter(quiet=quiet) as show:
-        show_targets = partial(_show_targets, show, len(settings.points))
+        show_targets = partial(targets.show, show)
         announce = None if quiet else note
         outcome = run_job(settings, show, note=note, announce=announce, show_targets=show_targets)
     if (as_json or not quiet) and world().rank == 0:
         _print_summary(settings, outcome, as_json=as_json)
-    _note_targets(outcome, len(settings.points), quiet=quiet)
+    targets.note_missed(outcome.targets, is_finished=outcome.finished, quiet=quiet)
     if not outcome.finished:
         _note_stop(settings, outcome)
     return 0 if outcome.finished else STOPPED
-
-
-def _show_targets(meter: ProgressMeter, points: int, reports: Sequence[TargetReport]) -> None:
-    """Add the error that is furthest from its target to the progress."""
-    missing = [each for each in reports if not each.reached]
-    meter.is_lower_bound = any(not each.trusted for each in missing)
-    meter.remark = ""
-    if missing:
-        count = f"{len(reports) - len(missing)} of {len(reports)} targets reached; "
-        worst = max(missing, key=lambda each: each.excess)
-        meter.remark = (count if len(reports) > 1 else "") + _target_line(worst, points)
-
-
-def _note_targets(outcome: Outcome, points: int, *, quiet: bool) -> None:
-    """A finished run names each target that it has missed, even if it is to be quiet."""
-    missing = [each for each in outcome.targets if not each.reached]
-    if not outcome.finished:
-        missing = [each for each in missing if each.value is not None]
-    if outcome.finished or not quiet:
-        for each in missing[:_MOST_TARGETS_LISTED]:
-            note(f"target not reached: {_target_line(each, points)}")
-        if (more := len(missing) - _MOST_TARGETS_LISTED) > 0:
-            note(f"and {more} more targets, which --json lists")
-
-
-def _target_line(report: TargetReport, points: int) -> str:
-    return f"point {report.point}, {report}" if points > 1 else str(report)
 
 
 def _note_short_array(given: Given) -> None:

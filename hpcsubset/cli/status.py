@@ -1,4 +1,4 @@
-"""For each run file: whether a job is alive, the age of its checkpoint, and the work that is left.
+"""For each run or transition: whether a job is alive, the age of its checkpoint, and what is left.
 
 The steps and errors are those of the last checkpoint. The exit code is 2 if a file is unreadable.
 """
@@ -10,6 +10,8 @@ from typing import Any
 from hpcsubset.cli.output import BAD_INPUT, print_json
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.options import Given
+from hpcsubset.phase_diagram.logbook import Logbook, folder_of
+from hpcsubset.phase_diagram.settings import RUN_FILE
 from hpcsubset.progress import note
 from hpcsubset.runs.cost import estimated_step
 from hpcsubset.runs.targets import TargetReport, reports
@@ -47,16 +49,22 @@ def _status(path: Path) -> Entry:
     status: Entry = {"file": str(path), "alive": False, "host": None, "process": None}
     status |= {"finished": False, "steps_done": None, "steps": None, "checkpoint_age": None}
     status |= {"seconds_left": None, "is_lower_bound": False, "targets": [], "notes": []}
+    folder = folder_of(path)
+    leased, file = (folder.record, path / RUN_FILE) if folder.is_begun else (path, path)
     try:
         # The lease is read first, so that a job which ends meanwhile is not taken for stopped.
-        if holder := Lease(path).holder():
+        if holder := Lease(leased).holder():
             status |= {"alive": holder.is_certain, "host": holder.host, "process": holder.process}
-        index = None if holder and not path.exists() else _checked_index(path, status["notes"])
+        logbook = Logbook.load(path)
+        is_early = (holder or logbook) and not file.exists()
+        index = None if is_early else _checked_index(file, status["notes"])
     except InputError as error:
         return status | {"state": "unreadable", "notes": [str(error)]}
     if index:
         status |= _progress(index)
-    state, cause = _state(holder, index)
+    if logbook:
+        status |= _progress_of_transition(logbook, index, status["steps_done"] or 0)
+    state, cause = _state(holder, index, status["finished"])
     if cause:
         status["notes"].append(f"{path}: {cause}")
     if state == "stalled":
@@ -95,9 +103,20 @@ def _progress(index: RunIndex) -> Entry:
     }
 
 
-def _state(holder: Holder | None, index: RunIndex | None) -> tuple[str, str]:
+def _progress_of_transition(logbook: Logbook, index: RunIndex | None, done: int) -> Entry:
+    """The run file knows only the present round."""
+    steps, pace = max(logbook.expected_steps, done), index and index.status.steps_per_second
+    return {
+        "finished": logbook.finished,
+        "steps": steps,
+        "seconds_left": 0.0 if logbook.finished else (steps - done) / pace if pace else None,
+        "is_lower_bound": logbook.is_lower_bound,
+        "targets": logbook.reports,
+    }
+
+
+def _state(holder: Holder | None, index: RunIndex | None, is_finished: bool) -> tuple[str, str]:
     """And its cause, where that is not plain."""
-    is_finished = index is not None and not index.unfinished()
     if holder is None or (is_finished and not holder.is_certain):
         return "finished" if is_finished else "stopped", ""
     job = f"process {holder.process} on {holder.host}"
@@ -158,5 +177,5 @@ def _target_lines(targets: list[TargetReport]) -> list[str]:
         targets = missed[:_TARGETS_SHOWN]
     for each in targets:
         steps = f", {each.steps} steps" if each.steps else ""
-        lines.append(f"point {each.point}{steps}: {each}")
+        lines.append(f"{each.where}{steps}: {each}")
     return lines

@@ -39,10 +39,10 @@ def read_model(
 
 def model_of(parameters: Mapping[str, Any]) -> Model:
     """The model among `parameters`, which are given options or a stored `Model.parameters()`."""
-    physics = {name: parameters[name] for name in PHYSICS if parameters.get(name) is not None}
-    if "lattice" not in physics:
+    named = {name: parameters[name] for name in PHYSICS if parameters.get(name) is not None}
+    if "lattice" not in named:
         raise InputError("no lattice was given: add one, such as --lattice 4x4")
-    return read_model(**{name: from_stored(name, value) for name, value in physics.items()})
+    return read_model(**{name: from_stored(name, value) for name, value in named.items()})
 
 
 def from_stored(name: str, value: Any) -> Any:
@@ -55,6 +55,11 @@ def from_stored(name: str, value: Any) -> Any:
 def identity(model: Model) -> tuple[object, ...]:
     """The same for models that differ only by rounding."""
     return tuple(comparable(model.parameters()).values())
+
+
+def physics(model: Model) -> tuple[object, ...]:
+    """The same for models that have the same observables, whatever their subsets."""
+    return identity(model.with_subset("none"))
 
 
 def comparable(parameters: Mapping[str, Any]) -> dict[str, Any]:

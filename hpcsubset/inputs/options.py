@@ -135,8 +135,9 @@ def _effort(name: str, value: object) -> float:
     return effort
 
 
-_PHYSICS = "run weight exact search"
-_JOBS = "run search reproduce"
+_SAMPLERS = "run transition"
+_PHYSICS = "run transition weight exact search"
+_JOBS = "run transition search reproduce"
 _SUBSETS = """which Z3 rotations of a link field are summed exactly in each step. All subsets give \
 the same observables. More members weaken the sign problem, and take more time.
 auto: the subset that reaches a given error soonest, chosen for each point. Start with this.
@@ -155,17 +156,18 @@ spacetime: the spatial links rotate too. For studies on the smallest lattices.""
 # fmt: off
 OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help lists them
     "files to read": [
-        Option("input_file", "run", values.path,
+        Option("input_file", _SAMPLERS, values.path,
                "a TOML file with any of the other options as keys", "INPUT.toml", "?"),
-        Option("files", "analyze status", _paths, "run files", "FILE.h5", "+"),
+        Option("files", "analyze status", _paths,
+               "run files, or the folder of a transition", "FILE.h5", "+"),
         Option("links", "weight", values.path, "the file that holds the link field", "LINKS", 1),
     ],
     "physics": [
-        Option("lattice", "run", read_lattices,
+        Option("lattice", _SAMPLERS, read_lattices,
                "the extents, time first, such as 6x4 or 8x4^3. A list, 4x4,6x4, makes a scan"),
         Option("lattice", "weight exact search", lambda name, value: read_lattice(value),
                "the extents, time first, such as 6x4 or 8x4^3"),
-        Option("mu", "run", values.complex_scan,
+        Option("mu", _SAMPLERS, values.complex_scan,
                "the quark chemical potential in lattice units (default 0). A list, 0.1,0.2, or a "
                "range start:stop:step, 0:0.5:0.1, makes a scan. It may be imaginary: 0.2j or "
                "0j:0.3j:0.05j"),
@@ -176,16 +178,21 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "the quark chemical potential, which may be complex, such as 0.2j (default 0)"),
         Option("mu", "search", values.real,
                "hold the quark chemical potential at this value (default: minimise over it)"),
-        Option("mass", "run", values.scan, "the quark mass (default 0), or a list or range"),
+        Option("mass", _SAMPLERS, values.scan, "the quark mass (default 0), or a list or range"),
         Option("mass", "weight exact search", values.real, "the quark mass (default 0)"),
         Option("beta", "run", values.scan,
                "the Wilson gauge coupling (default 0), or a list or range"),
+        Option("beta", "transition", values.interval,
+               "the range of the Wilson gauge coupling in which to look for the peak, such as "
+               "4.5:5.3. It may be wide", "LOW:HIGH"),
         Option("beta", "weight exact search", values.real, "the Wilson gauge coupling (default 0)"),
         Option("flavours", _PHYSICS, _whole(1, MAX_FLAVOURS),
                "the number of staggered flavours (default 1)", "N"),
         Option("boundary", _PHYSICS, _one_of(BOUNDARIES),
                "the quarks' boundary condition in time: antiperiodic (default) or periodic"),
         Option("subset", "run", read_subset, _SUBSETS),
+        Option("subset", "transition", read_subset,
+               "auto (default), which chooses for each beta, or none, collective or reflected:N"),
         Option("subset", "weight exact search", read_subset,
                "none, collective, tslice, slices:2,5, full (default) or spacetime: see run --help"),
     ],
@@ -198,6 +205,11 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
     "sampling": [
         Option("steps", "run", _whole(1, MAX_STEPS),
                "measured steps per chain, including those of earlier jobs (default 1000)", "N"),
+        Option("steps", "transition", _whole(100, MAX_STEPS),
+               "the most measured steps for one lattice, mass and mu, over all its runs (default: "
+               "200000 until its peak is resolved, and then no limit)", "N"),
+        Option("target_error", "transition", read_targets,
+               "the error at which a peak is finished (default beta_c=0.01)", "beta_c=ERROR"),
         Option("target_error", "run", read_targets,
                "sample each point until these statistical errors are reached, such as "
                "density=0.01,plaquette=1%, where % is relative to the value. With "
@@ -206,6 +218,9 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "On a resume, none removes the targets", "NAME=ERROR"),
         Option("warmup", "run", _whole(0, MAX_STEPS),
                "thermalisation steps before the first measured one (default 100)", "N"),
+        Option("warmup", "transition", _whole(0, MAX_STEPS),
+               "thermalisation steps of each chain (default: 100, or more where the plaquette is "
+               "found to be slow)", "N"),
         Option("chains", "run", _chains,
                "independent Markov chains per point (default 1), or auto for as many as the "
                "job's ranks can use well. A resume with auto on more ranks adds chains", "N"),
@@ -214,26 +229,26 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "minimisations, which start from the first random fields (default 8)", "N"),
         Option("evaluations", "search", _whole(1, 10**9),
                "the most evaluations of the ratio per minimisation (default 300)", "N"),
-        Option("seed", "run search", values.whole,
+        Option("seed", "run transition search", values.whole,
                "the seed of the random numbers (default: one is drawn and recorded)", "N"),
         Option("seed", "reproduce", values.whole,
                "the seed of the random numbers (default 1)", "N"),
-        Option("start", "run", _start, "the first field: hot (default), cold, or a file of links"),
+        Option("start", _SAMPLERS, _start, "the first field: hot (default), cold, or a file of links"),
         Option("ensemble", "run", _one_of(ENSEMBLES),
                "the weight that is sampled: subset (default), |Re sum of w| over the members, or "
                "phase-quenched, the sum of |w|. The second is faster where the sign is small, and "
                "is the default with subset auto, unless that takes the strip engine"),
-        Option("proposal", "run", _one_of(PROPOSALS),
+        Option("proposal", _SAMPLERS, _one_of(PROPOSALS),
                "how a new field is proposed: auto (default), phase-quenched, plain or sweep"),
-        Option("updates", "run", _whole(0, 10**9),
+        Option("updates", _SAMPLERS, _whole(0, 10**9),
                "link updates per proposal (default 0: chosen automatically)", "N"),
     ],
     "what to compute": [
-        Option("canonical", "run weight", values.switch,
+        Option("canonical", "run transition weight", values.switch,
                "also the canonical weights, one per baryon number"),
         Option("canonical", "exact", values.switch, "also the canonical partition functions"),
-        Option("susceptibility", "run", values.switch, "also the chiral susceptibility"),
-        Option("number_susceptibility", "run", values.switch,
+        Option("susceptibility", _SAMPLERS, values.switch, "also the chiral susceptibility"),
+        Option("number_susceptibility", _SAMPLERS, values.switch,
                "also the quark-number susceptibility"),
         Option("derivatives", "weight", values.switch, "also the derivatives in mu and the mass"),
         Option("discard", "analyze", values.whole,
@@ -242,6 +257,12 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "only the points with these parameters, such as mu=0.3,lattice=4x4", "NAME=VALUE"),
         Option("mu", "analyze", values.complex_scan,
                "a list or range of mu to reweight the density to (needs run --canonical)"),
+        Option("beta", "analyze", values.scan,
+               "a list or range of beta to reweight each scan in beta to (needs the subset none, "
+               "collective or reflected:N)"),
+        Option("transition", "analyze", values.switch,
+               "find the transition of each scan in beta, where the plaquette's susceptibility "
+               "peaks"),
         Option("exact", "analyze", _name,
                "add exact values: quick (default: if that takes seconds), always or never", "WHEN"),
         Option("preset", "reproduce", _name,
@@ -257,30 +278,33 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "scales the time spent: 0.1 for a first look, 3 for less noise (default 1)"),
     ],
     "how subsets are summed": [
-        Option("engine", "run weight search", _name,
+        Option("engine", "run transition weight search", _name,
                "the algorithm: auto (default), lu, rank6, tree or strip"),
-        Option("isa", "run weight search reproduce", _name,
+        Option("isa", "run transition weight search reproduce", _name,
                "the instruction set: auto (default), avx512, avx2 or baseline"),
     ],
     "the job": [
         Option("output", "run", values.path, "the run file (default run.h5)", "FILE.h5"),
+        Option("output", "transition", values.path,
+               "the folder for the runs (default transition)", "DIR"),
         Option("output", "search", values.path,
                "the folder for the checkpoint and the worst field (default search)", "DIR"),
         Option("output", "reproduce", values.path, "the folder (default reproduction)", "DIR"),
-        Option("resume", "run search", values.switch,
+        Option("resume", "run transition search", values.switch,
                "continue or extend the output if it exists, and start it otherwise"),
         Option("resume", "reproduce", values.switch, "always on, so it may be left out"),
         Option("point", "run", values.whole, "run only this point of a scan, counted from 0", "N"),
-        Option("save_links_every", "run", _whole(0, MAX_STEPS),
+        Option("save_links_every", _SAMPLERS, _whole(0, MAX_STEPS),
                "keep the links of every Nth step (default 0: none)", "N"),
         Option("checkpoint_every", _JOBS, values.duration,
                "the time between checkpoints (default 60s)", "TIME"),
         Option("wall_time", _JOBS, _wall_time,
                "write a checkpoint and stop after this time, such as 90m or 01:30:00", "TIME"),
-        Option("dry_run", "run reproduce", values.switch, "print the cost, and write nothing"),
+        Option("dry_run", "run transition reproduce", values.switch,
+               "print the cost, and write nothing"),
     ],
     "output": [
-        Option("quiet", "run", values.switch, "print neither progress nor the summary"),
+        Option("quiet", _SAMPLERS, values.switch, "print neither progress nor the summary"),
         Option("quiet", "search", values.switch, "print no progress"),
         Option("json", f"{_JOBS} analyze status weight exact bench doctor", values.switch,
                "print JSON, and nothing else, on standard output"),
@@ -288,6 +312,9 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
         Option("plot", "analyze", values.path,
                "draw all figures in this folder, as PNG and PDF, or only that of the scan if the "
                "name ends in .png or .pdf", "DIR|FILE"),
+        Option("plot", "transition", values.path,
+               "draw the transition line in this .png or .pdf file, or as both in a folder",
+               "FILE|DIR"),
         Option("plot", "bench", values.path, "write bench.png, .pdf and .json there", "DIR"),
         Option("pyerrors", "analyze", values.path,
                "write the observables in the format of pyerrors", "FILE.json.gz"),
@@ -373,14 +400,14 @@ def like_command(command: str, **own: str) -> Callable[[Callable[P, T]], Callabl
     return decorate
 
 
-def read_with_file(input_file: object, given: Given) -> Given:
-    """The keys of a run's `input_file`, if there is one, and over them those that are `given`."""
+def read_with_file(command: str, input_file: object, given: Given) -> Given:
+    """The keys of the `input_file`, if there is one, and over them those that are `given`."""
     if input_file is None:
         return given
     path = values.path("the input file", input_file)
     entries = [entry for entry in read_input_file(path) if values.spelling(entry[0]) not in given]
     try:
-        return read_keys("run", entries) | given
+        return read_keys(command, entries) | given
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -185,6 +185,17 @@ def scan(name: str, value: object) -> tuple[float, ...]:
     return _scan(name, value, real)
 
 
+def interval(name: str, value: object) -> tuple[float, float]:
+    """Two real numbers in ascending order, from `low:high` or a pair."""
+    ends = list(value) if is_list(value) else text(value).split(":")
+    if len(ends) != 2:
+        raise InputError(f"{name} must be a range low:high, such as 4.5:5.3, not {quoted(value)}")
+    low, high = (real(name, end) for end in ends)
+    if not rounded(low) < rounded(high):
+        raise InputError(f"{name} {low:g}:{high:g} is empty: the second number must be the larger")
+    return low, high
+
+
 def complex_scan(name: str, value: object) -> tuple[complex, ...]:
     """As `scan`, but each number or range may also be imaginary, as `0j:0.3j:0.05j` is."""
     return _scan(name, value, real_or_imaginary)

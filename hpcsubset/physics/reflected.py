@@ -38,6 +38,10 @@ class ReflectedSubset(Subset):
     levels: tuple[int, ...] = field(default=(), repr=False)  # of each site, ascending from 0
 
     @property
+    def keeps_action(self) -> bool:
+        return True
+
+    @property
     def level_count(self) -> int:
         return self.levels[-1] + 1 if self.levels else 0
 

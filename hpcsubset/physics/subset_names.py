@@ -13,6 +13,8 @@ from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.reflected import ReflectedSubset
 from hpcsubset.physics.subsets import ALL_ROTATIONS, MAX_MEMBERS, RotatedSubset, Subset
 
+KEEP_ACTION = "use the subset none, collective or reflected:N"
+
 
 @functools.lru_cache(maxsize=64)
 def parse_subset(lattice: Lattice, typed: str) -> Subset:

@@ -50,6 +50,11 @@ class Subset(ABC):
         return self.budget > 0
 
     @property
+    def keeps_action(self) -> bool:
+        """Whether all members have the same plaquette, so that a run can be reweighted in beta."""
+        return self.is_rigid
+
+    @property
     @abstractmethod
     def members(self) -> int: ...
 

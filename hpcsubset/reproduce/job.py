@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from hpcsubset.analysis.libraries import load_with_matplotlib
@@ -17,7 +18,6 @@ from hpcsubset.reproduce.tasks import Settings, Task
 from hpcsubset.runs.driver import Outcome
 from hpcsubset.runs.plan import Note
 from hpcsubset.search.result import SearchResult
-from hpcsubset.storage.lease import leased
 
 Watch = Callable[[Task], AbstractContextManager[Progress]]
 """Gives the function to which a task reports its progress, for as long as it runs."""
@@ -60,8 +60,8 @@ def reproduce(
     """Collective. Continues what the folder holds, and reports on all its finished parts."""
     ranks, output = world(), settings.output
     common_instruction_set(ranks, settings.isa)
-    ranks.on_root(lambda: folder.make(settings))
-    with leased(output / folder.LOGBOOK, ranks):
+    check = partial(folder.logbook_for, output, settings.preset, settings.seed)
+    with folder.folder_of(output).claimed(ranks, check):
         logbook = ranks.on_root(lambda: folder.open_logbook(settings))
         tasks = {part: plan.tasks(part, settings.preset) for part in plan.PARTS}
         covered = [

@@ -10,6 +10,7 @@ from hpcsubset.engines.choice import ENGINES, choose_engine
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.memory import require_memory
+from hpcsubset.physics.subset_names import KEEP_ACTION
 from hpcsubset.sampling.measurement import MEASUREMENTS, columns, measurements, measurer
 from hpcsubset.sampling.proposals.choice import KINDS, resolve
 from hpcsubset.storage.runs.description import Point
@@ -42,6 +43,8 @@ def check_columns(point: Point, names: Sequence[str]) -> None:
 def _why_not(point: Point, column: str) -> str:
     """Why the point lacks this column, and the fix."""
     model, options = point.model, point.options
+    if column.startswith("plaquette") and model.lattice.plaquette_count:
+        return f"needs members with one plaquette, unlike those of {model.subset}: {KEEP_ACTION}"
     maker = next((each for each in MEASUREMENTS if column in each.columns(model)), None)
     if maker is None:
         return f"is not measured on {model.lattice} at mu = {model.mu:g}: remove it"

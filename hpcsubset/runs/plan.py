@@ -135,7 +135,7 @@ def resumed_run(stored: Description, settings: RunSettings, note: Note) -> Descr
     check_memory(list(map(_runnable, points)))
     if stored.start_links is not None:
         _check_one_lattice(points)
-    if added:
+    if added and not settings.is_round:
         note(f"adding {counted(len(added), 'new point')} to {path}")
     return replace(
         stored,

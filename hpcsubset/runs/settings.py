@@ -35,6 +35,7 @@ class RunSettings:
     resume: bool = False
     isa: str | None = None
     adds_chains: bool = False  # `--chains auto` was given to this job, not only to an earlier one
+    is_round: bool = False  # of a larger job, which adds points as a matter of course
     wants_advice: bool = field(default=False, compare=False)  # on the flags of `run`
 
 

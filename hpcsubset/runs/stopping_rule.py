@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsubset.analysis.estimates import Estimate, Fluctuations
-from hpcsubset.analysis.observables import OBSERVABLES, columns
+from hpcsubset.analysis.observables import OBSERVABLES, by_chain, columns
 from hpcsubset.analysis.passages import has_two_phases
 from hpcsubset.analysis.point import analyze_point
 from hpcsubset.analysis.warnings import FEWEST_SAMPLES, WINDOW, NeedsSteps, is_resolved
@@ -104,7 +104,7 @@ def _findings(record: PointRecord) -> _Findings:
 
 def _numerator(record: PointRecord, name: str) -> tuple[float, float]:
     """The slope of a column against the sign, and the error of the rest, which no value lowers."""
-    column, sign = (Fluctuations.of_ratio(columns(record, each)) for each in (name, "sign"))
+    column, sign = (Fluctuations.of_ratio(by_chain(record, each)) for each in (name, "sign"))
     if not column.is_paired(sign):
         return 0.0, 0.0
     slope, rest = column.regression(sign)

@@ -32,6 +32,7 @@ class TargetReport:
         reached: Whether the point is finished, with a trusted error within the target.
         remark: What is missing, or "" if the target is reached.
         steps: Those of all chains together, on which the value and the error rest.
+        place: In a `transition`, the parameters that tell this scan in beta from the others.
     """
 
     point: int
@@ -44,12 +45,17 @@ class TargetReport:
     reached: bool
     remark: str
     steps: int = 0
+    place: str = ""
 
     @property
     def excess(self) -> float:
         """The error over the target, or infinity while it is unknown."""
         limit = allowed_error(self._asked(), self.value)
         return self.error / limit if self.error is not None and limit else math.inf
+
+    @property
+    def where(self) -> str:
+        return self.place or f"point {self.point}"
 
     def summary(self) -> dict[str, object]:
         """This target's entry in the JSON of `hpcsubset run`."""

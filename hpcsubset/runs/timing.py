@@ -45,7 +45,7 @@ class TrialRun(NamedTuple):
 
     def estimate(self, name: str) -> Estimate:
         """Of an observable, as `analyze` gives it. It has no value if it is not measured."""
-        record = PointRecord(self.point, (ChainRecord((), self.history, None),))
+        record = PointRecord(self.point, (ChainRecord((), self.point.model.subset, self.history),))
         found = observables_of(record).get(name)
         return Estimate(None) if found is None else found.estimate()
 

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcsubset.errors import InputError, checkpointing, writing
+from hpcsubset.errors import checkpointing, writing
 from hpcsubset.search.result import FIELD, SearchResult
 from hpcsubset.search.settings import SearchSettings
 from hpcsubset.search.state import CHECKPOINT, SearchState
 from hpcsubset.storage.files import replacing, write_atomically
+from hpcsubset.storage.folders import Folder
 from hpcsubset.storage.gauge.link_files import physics_path
 from hpcsubset.storage.lease import Lease
 
@@ -19,31 +20,26 @@ def stored_settings(output: Path) -> SearchSettings | None:
     return stored and SearchSettings.from_parameters(stored[1], output)
 
 
-def prepare(settings: SearchSettings) -> None:
-    """Make the folder, unless the search would be refused."""
-    _stored_state(settings)
-    with writing(settings.output):
-        settings.output.mkdir(parents=True, exist_ok=True)
+def folder_of(settings: SearchSettings) -> Folder:
+    return Folder(settings.output, CHECKPOINT, "search")
 
 
 def open_state(settings: SearchSettings) -> SearchState:
     """The one to go on from. A new search takes its name at once, with an empty one."""
-    if (state := _stored_state(settings)) is None:
+    if (state := stored_state(settings)) is None:
         with writing(settings.output):
             (state := SearchState()).save(settings.output, settings.parameters(), is_new=True)
     return state
 
 
-def _stored_state(settings: SearchSettings) -> SearchState | None:
-    folder = settings.output
-    if stored := SearchState.load(folder):
-        if not settings.resume:
-            raise InputError(f"{folder} holds a search: add --resume, or choose another output")
+def stored_state(settings: SearchSettings) -> SearchState | None:
+    """Refuses a search that cannot go into this folder."""
+    folder = folder_of(settings)
+    if stored := SearchState.load(folder.path):
+        folder.require_resume(settings.resume)
         settings.check_continues(stored[1])
         return stored[0]
-    for path in (folder / FIELD, physics_path(folder / FIELD)):
-        if path.exists():
-            raise InputError(f"{path} exists, without a {CHECKPOINT}: choose another output")
+    folder.require_free(FIELD, physics_path(Path(FIELD)).name)
     return None
 
 

@@ -13,8 +13,7 @@ from hpcsubset.search.descent import descend
 from hpcsubset.search.objective import Objective, objective_type
 from hpcsubset.search.result import SearchResult
 from hpcsubset.search.settings import SearchSettings
-from hpcsubset.search.state import CHECKPOINT, Descent, SearchState
-from hpcsubset.storage.lease import leased
+from hpcsubset.search.state import Descent, SearchState
 
 # Does one field or start: it reads the search's state, and adds to this rank's findings.
 _Stage = Callable[[int, Objective, SearchState, SearchState], None]
@@ -31,8 +30,8 @@ def run_search(
     with ExitStack() as stack:
         stop = stop or stack.enter_context(stopping(settings.wall_time))
         isa = common_instruction_set(ranks, settings.isa)
-        ranks.on_root(lambda: folder.prepare(settings))
-        lease = stack.enter_context(leased(settings.output / CHECKPOINT, ranks))
+        check = partial(folder.stored_state, settings)
+        lease = stack.enter_context(folder.folder_of(settings).claimed(ranks, check))
         state = ranks.on_root(lambda: folder.open_state(settings))
         teamwork = Teamwork(ranks, stop, settings.checkpoint_every)
         while True:

@@ -4,10 +4,10 @@ import sys
 import numpy as np
 import pytest
 
-from hpcsubset.analysis.estimates import Estimate, Fluctuations, estimate
+from hpcsubset.analysis.estimates import ChainId, Estimate, Fluctuations, estimate
 from hpcsubset.analysis.libraries import load_pyerrors
 
-from support.histories import noise
+from support.histories import mean_of, noise
 
 
 @pytest.mark.parametrize(("steps", "tau"), [(20_000, 0.5), (100_000, 8.0), (1_000_003, 20.0)])
@@ -56,7 +56,7 @@ def test_without_a_mean_there_is_no_value(columns, signs):
 def test_only_an_observable_that_moves_gets_a_pull():
     assert Estimate(1.3, 0.1, 0.5).against(1.0).pull == pytest.approx(3)
     assert estimate([np.full(100, 0.1)]).error == 0
-    remainder = Fluctuations.of_ratio([1e-16 + 1e-17 * noise(100)])
+    remainder = mean_of(1e-16 + 1e-17 * noise(100))
     for zero in (remainder.left_of_terms(1), remainder.vanishing()):
         result = zero.estimate().against(0.0)
         assert (result.exact, result.pull, str(result)) == (0.0, None, "0")
@@ -65,7 +65,7 @@ def test_only_an_observable_that_moves_gets_a_pull():
 @pytest.mark.parametrize("unit", [1e-290, 1e-40, 1e-12, 1e200])
 def test_no_judgement_depends_on_the_unit(unit):
     chains = [1 + noise(300, 2.0, seed) for seed in range(3)]
-    plain, scaled = (Fluctuations.of_ratio([u * chain for chain in chains]) for u in (1, unit))
+    plain, scaled = (mean_of(*(u * chain for chain in chains)) for u in (1, unit))
     assert scaled.estimate().against(unit).pull == pytest.approx(plain.estimate().against(1).pull)
     assert scaled.agreement() == pytest.approx(plain.agreement())
     constant = estimate([unit * (1.25 + 1e-15 * noise(100))])
@@ -74,7 +74,7 @@ def test_no_judgement_depends_on_the_unit(unit):
 
 
 def test_a_systematic_error_is_in_the_error_and_the_pull_and_passes_through_functions():
-    series = Fluctuations.of_ratio([2 + noise(400)])
+    series = mean_of(2 + noise(400))
     plain, found = series.estimate(), series.with_systematic(0.1).estimate().against(2.0)
     assert (found.error, found.statistical) == pytest.approx(
         (np.hypot(plain.error, 0.1), plain.error)
@@ -94,10 +94,10 @@ def with_slow_mode(steps, seed, share=0.04, tau=40):
 
 def test_a_slow_mode_that_the_window_misses_is_still_in_the_error():
     steps, true = 20_000, np.sqrt((1 + 0.04 * 2 * 40) / 20_000)
-    fast, slow = (Fluctuations.of_ratio([each]) for each in with_slow_mode(steps, 0))
+    fast, slow = (mean_of(each) for each in with_slow_mode(steps, 0))
     assert fast.estimate().error < 0.7 * true
     assert fast.estimate_beside(slow, slow.estimate()).error == pytest.approx(true, rel=0.2)
-    apart = Fluctuations.of_ratio([noise(steps, seed=7)])
+    apart = mean_of(noise(steps, seed=7))
     assert apart.estimate_beside(slow, slow.estimate()).error == pytest.approx(
         steps**-0.5, rel=0.05
     )
@@ -111,7 +111,7 @@ def test_many_chains_show_a_slow_mode_by_their_scatter():
 
 def test_many_short_chains_agree_as_often_as_they_should():
     points = ([noise(30, 1.0, 100 * n + k) for k in range(100)] for n in range(30))
-    chances = [Fluctuations.of_ratio(chains).agreement() for chains in points]
+    chances = [mean_of(*chains).agreement() for chains in points]
     assert 0.25 < np.mean(chances) < 0.75
 
 
@@ -154,3 +154,23 @@ def test_loading_pyerrors_leaves_numpy_as_it_was():
         "assert estimates.estimate([range(10)]).error",
         "assert numpy.get_printoptions() == before",
     )
+
+
+def test_means_of_different_points_add_in_quadrature_and_those_of_one_chain_cancel():
+    slow, fast = (
+        Fluctuations.of_ratio({ChainId(point, 0): noise(steps, tau, seed=point)})
+        for point, steps, tau in ((1, 20_000, 20), (2, 500, 0.5))
+    )
+    both = Fluctuations.of_function(slow.value + 2 * fast.value, [(1, slow), (2, fast)])
+    errors = slow.estimate().error, 2 * fast.estimate().error
+    assert both.estimate().error == pytest.approx(np.hypot(*errors))
+    rest = Fluctuations.of_function(both.value - slow.value, [(1, both), (-1, slow)])
+    assert rest.estimate().error == pytest.approx(errors[1])
+
+
+def test_a_mean_over_some_chains_is_correlated_with_that_over_all():
+    """Their difference is half the difference of the two chains, whose variance is 2 / steps."""
+    first, second = noise(10_000, seed=1), noise(10_000, seed=2)
+    whole, part = mean_of(first, second), mean_of(first)
+    gap = Fluctuations.of_function(whole.value - part.value, [(1, whole), (-1, part)])
+    assert gap.estimate().error == pytest.approx((2 / 10_000) ** 0.5 / 2, rel=0.05)

@@ -21,7 +21,7 @@ def read(tmp_path):
     def read(data, **flags):
         path = tmp_path / "input.toml"
         path.write_bytes(data if isinstance(data, bytes) else data.encode())
-        return read_with_file(path, read_keys("run", flags.items()))
+        return read_with_file("run", path, read_keys("run", flags.items()))
 
     return read
 
@@ -76,7 +76,7 @@ def test_a_bad_file_is_refused_by_name_in_one_line(read, data, cause):
 
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"absent\.toml: No such file"):
-        read_with_file(tmp_path / "absent.toml", {})
+        read_with_file("run", tmp_path / "absent.toml", {})
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
 
 
 def points_of(name):
-    return make_settings(read_with_file(JOBSCRIPTS / name, {})).points
+    return make_settings(read_with_file("run", JOBSCRIPTS / name, {})).points
 
 
 @pytest.mark.parametrize("name", ["4x4.toml", "6x4.toml", "scan.toml"])

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
+from hpcsubset.analysis.estimates import Fluctuations, of_one_point
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
@@ -23,7 +24,7 @@ def sampled(model, steps, *, seed=1, chains=1, **options):
     engine = make_engine(model, needs_abs_mean=options.needs_abs_mean)
     streams = [(seed, 0, number) for number in range(chains)]
     records = [
-        ChainRecord(stream, numbered(sample(Chain(engine, options, stream), steps)), None)
+        ChainRecord(stream, model.subset, numbered(sample(Chain(engine, options, stream), steps)))
         for stream in streams
     ]
     return PointRecord(Point(model, steps, chains, engine.name, options), tuple(records))
@@ -36,9 +37,13 @@ def made_up(*histories, model=UNSOLVED, ensemble="subset", seed=1):
         ones = np.ones(len(next(iter(columns.values()))))
         history = {"sign": ones, "accepted": ones} | columns
         history = {name: np.asarray(column, float) for name, column in history.items()}
-        records.append(ChainRecord((seed, 0, number), numbered(history), None))
+        records.append(ChainRecord((seed, 0, number), model.subset, numbered(history)))
     point = Point(model, 0, len(records), "tree", ChainOptions(ensemble=ensemble))
     return PointRecord(point, tuple(records))
+
+
+def mean_of(*chains):
+    return Fluctuations.of_ratio(of_one_point(chains))
 
 
 def noise(steps, tau=0.5, seed=0):

@@ -10,7 +10,7 @@ import numpy as np
 from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, Reals
-from hpcsubset.physics.subsets import Draw
+from hpcsubset.physics.subsets import Draw, Subset
 from hpcsubset.storage.runs.description import Description, Point
 from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, Key, Table
 from hpcsubset.storage.runs.recovery import recover
@@ -21,8 +21,9 @@ class ChainRecord:
     """One chain as of its last checkpoint."""
 
     stream: tuple[int, ...]  # seed, point and chain number: equal streams draw equal numbers
+    subset: Subset  # its own: a merged point may have chains of several
     history: dict[str, Reals]  # a column for each measurement, with an entry per step
-    links: Links | None  # None until the chain has started
+    links: Links | None = None  # None until the chain has started
 
     @property
     def steps(self) -> int:
@@ -88,7 +89,8 @@ def read_run(
         del history["chain"]
         state = tables.get(Key(number, chain, STATE))
         links = None if state is None else state["links"][0].copy()
-        return ChainRecord(run.points[number].stream(run.seed, chain), history, links)
+        point = run.points[number]
+        return ChainRecord(point.stream(run.seed, chain), point.model.subset, history, links)
 
     points = tuple(
         PointRecord(

@@ -30,7 +30,7 @@ from hpcsubset.physics.su3 import Links, hot_links
 from hpcsubset.runs.driver import run_job
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.storage.runs import drivers
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 from hpcsubset.storage.runs.run_file import read_run
 from hpcsubset.version import VERSION
 
@@ -169,7 +169,7 @@ def _test_short_run() -> str:
     """In the current folder, which is where the ranks of a job have to share a file."""
     folder = world().on_root(_scratch_folder)
     try:
-        point = Point(_MASSLESS, _STEPS, chains=min(world().size, 2))
+        point = Request(_MASSLESS, _STEPS, chains=min(world().size, 2))
         whole = RunSettings(folder / "whole.h5", (point,), seed=1)
         parts = replace(whole, output=folder / "parts.h5", resume=True)
         half = replace(parts, points=(replace(point, steps=_STEPS // 2),))

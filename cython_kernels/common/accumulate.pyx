@@ -26,5 +26,5 @@ def unpack(entries):
     cdef const double complex *means = <const double complex *> &row[ROW_SIGMA]
     return (
         row[0], <long long> row[1], row[2], row[3], row[4],
-        means[0], means[1], means[2], means[3], means[4], means[5],
+        means[0], means[1], means[2], means[3], means[4], means[5], means[6],
     )

@@ -16,7 +16,8 @@ enum RowColumn {
     ROW_PLAQUETTE = 11,
     ROW_POLYAKOV = 13,
     ROW_ANTI_POLYAKOV = 15,
-    ROW_WIDTH = 17
+    ROW_POLYAKOV_SQUARE = 17,
+    ROW_WIDTH = 19
 };
 
 /* Add `row` to `total`, on the larger of their scales. A row of scale -inf holds no weight. */

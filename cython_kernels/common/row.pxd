@@ -11,6 +11,7 @@ cdef extern from "common/row.h" nogil:
         ROW_PLAQUETTE
         ROW_POLYAKOV
         ROW_ANTI_POLYAKOV
+        ROW_POLYAKOV_SQUARE
         ROW_WIDTH
 
     void add_row(double *total, const double *row) noexcept

@@ -176,6 +176,7 @@ class MemberSum {
             store(ROW_PLAQUETTE, {plaquette, 0});
             store(ROW_POLYAKOV, polyakov);
             store(ROW_ANTI_POLYAKOV, conj(polyakov));
+            store(ROW_POLYAKOV_SQUARE, {norm(polyakov), 0});
         }
         add_row(total, row);
     }

@@ -83,7 +83,7 @@ class ReflectedWalk {
             for (const Scalar &loop : traces_.polyakov) polyakov = polyakov + loop;
             const double plaquettes = problem_.plaquette_count - traces_.action(problem_);
             sums_.add_plaquettes(sigma.value(), constant<Lanes>(plaquettes));
-            sums_.add_polyakov(sigma.value(), broadcast(polyakov));
+            sums_.shift_polyakov(broadcast(polyakov));
         }
         return Subtrees<N>::below(root, sums_, constant<Lanes>(1), problem_.flavours);
     }

@@ -81,12 +81,12 @@ class RotatedWalk {
         auto result = Subtrees<N>::below(root,
                                          {Quarks::finish(root, g, below.sigma), below.abs,
                                           below.error, below.plaquettes, below.polyakov,
-                                          below.anti_polyakov},
+                                          below.anti_polyakov, below.polyakov_square},
                                          modulus_, problem_.flavours);
         if (problem_.beta) result.log_boltzmann = batch.loops.log_boltzmann;
         if constexpr (OBSERVABLES) {
             result.sums.add_plaquettes(result.sums.sigma.value(), batch.loops.plaquettes);
-            result.sums.add_polyakov(result.sums.sigma.value(), batch.loops.polyakov);
+            result.sums.shift_polyakov(batch.loops.polyakov);
         }
         return result;
     }
@@ -182,9 +182,8 @@ class RotatedWalk {
             Sums below = sum_below(child_path);
             below.error += amplification(level, fixed) * below.abs;
             if constexpr (OBSERVABLES) {
-                Complex<Lanes> sigma = below.sigma.value();
-                below.add_plaquettes(sigma, loops.plaquettes(r, c));
-                if (r != c) below.add_polyakov(sigma, loops.polyakov((r + 3 - c) % 3));
+                below.add_plaquettes(below.sigma.value(), loops.plaquettes(r, c));
+                if (r != c) below.shift_polyakov(loops.polyakov((r + 3 - c) % 3));
             }
             sums.add(below, weight, modulus);
             if constexpr (Quarks::HAS_PROPAGATOR) node.add_child(child_path * below.sigma);

@@ -13,6 +13,7 @@ struct Tally {
     Lanes error;  // of sigma, in units of the machine epsilon
     // Weighted by what the links below the node add to the sums of these loops.
     Complex<Lanes> plaquettes, polyakov, anti_polyakov;
+    Complex<Lanes> polyakov_square;  // by the squared modulus of that
 
     static Tally of_one_member() {
         Tally tally{};
@@ -29,6 +30,7 @@ struct Tally {
             plaquettes = plus_product(plaquettes, weight.value(), child.plaquettes);
             polyakov = plus_product(polyakov, weight.value(), child.polyakov);
             anti_polyakov = plus_product(anti_polyakov, weight.value(), child.anti_polyakov);
+            polyakov_square = plus_product(polyakov_square, weight.value(), child.polyakov_square);
         }
     }
 
@@ -36,9 +38,17 @@ struct Tally {
     INLINE void add_plaquettes(Complex<Lanes> weight, Lanes more) {
         plaquettes = plaquettes + scaled(more, weight);
     }
+    // The same, for members whose Polyakov loops have had nothing added yet.
     INLINE void add_polyakov(Complex<Lanes> weight, Complex<Lanes> more) {
         polyakov = plus_product(polyakov, more, weight);
         anti_polyakov = plus_product(anti_polyakov, conj(more), weight);
+        polyakov_square = polyakov_square + scaled(norm(more), weight);
+    }
+    // All members have this much more.
+    INLINE void shift_polyakov(Complex<Lanes> more) {
+        polyakov_square = plus_product(polyakov_square, conj(more), polyakov);
+        polyakov_square = plus_product(polyakov_square, more, anti_polyakov);
+        add_polyakov(sigma.value(), more);
     }
 };
 

@@ -115,6 +115,7 @@ class Tree {
             put(ROW_PLAQUETTE, sums.plaquettes, std::max(problem_.plaquette_count, 1));
             put(ROW_POLYAKOV, sums.polyakov, problem_.spatial_volume());
             put(ROW_ANTI_POLYAKOV, sums.anti_polyakov, problem_.spatial_volume());
+            put(ROW_POLYAKOV_SQUARE, sums.polyakov_square, std::pow(problem_.spatial_volume(), 2));
         }
         if constexpr (N > 1) put(ROW_DSIGMA_DM, sums.sigma.part[2], 1);
         add_row(total, row);

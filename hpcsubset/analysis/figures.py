@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.observables import OBSERVABLES
+from hpcsubset.sampling.ensembles import PHASE_QUENCHED
 
 # The palette of Okabe and Ito, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -116,6 +117,6 @@ def title(parameters: Mapping[str, Any]) -> str:
         parts.append("periodic")
     if subset := parameters.get("subset"):
         parts.append(f"{_SUBSETS.get(subset, subset)} subsets")
-    if parameters.get("ensemble") == "phase-quenched":
-        parts.append("reweighted from phase-quenched")
+    if parameters.get("ensemble") == PHASE_QUENCHED.name:
+        parts.append(f"reweighted from {PHASE_QUENCHED}")
     return ", ".join(parts)

@@ -36,12 +36,12 @@ def merge(runs: Sequence[tuple[Path, RunRecord]]) -> list[tuple[PointRecord, lis
     automatic = {
         identity(record.model)
         for _, _, record in sources
-        if record.point.subset_reason and record.ensemble == "phase-quenched"
+        if "subset" in record.point.automatic and record.ensemble.is_same_for_all_subsets
     }
     groups: dict[Hashable, list[_Source]] = defaultdict(list)
     for source in sources:
         model, ensemble = source.record.model, source.record.ensemble
-        is_free = ensemble == "phase-quenched" and identity(model) in automatic
+        is_free = ensemble.is_same_for_all_subsets and identity(model) in automatic
         groups[physics(model), ensemble, None if is_free else model.subset.name].append(source)
     rivals: dict[Hashable, list[_Source]] = defaultdict(list)
     for first, *_ in groups.values():
@@ -59,7 +59,7 @@ def _kept_apart(group: Sequence[_Source], rivals: Sequence[_Source]) -> Iterator
     for path, _, other in rivals:
         if path in paths or not any(chain.steps for chain in other.chains):
             continue
-        if other.ensemble == own.ensemble == "phase-quenched":
+        if other.ensemble == own.ensemble and own.ensemble.is_same_for_all_subsets:
             cause = "a subset that was named keeps its own row"
         else:
             cause = "the chains sample different weights"

@@ -14,6 +14,7 @@ from hpcsubset.inputs.model_input import physics
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Reals
 from hpcsubset.physics.subsets import Subset
+from hpcsubset.sampling.proposals.choice import kind_of
 from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord
 
 _COMPLEX_STEP = 1e-100  # Im f(x + i h) / h is f'(x), and no digits cancel
@@ -62,6 +63,13 @@ def _binder(_: Model, first: complex, second: complex, third: complex, fourth: c
     return central / variance**2 if (variance := second - first**2).real else math.nan
 
 
+def _polyakov_susceptibility(
+    model: Model, square: complex, loop: complex, anti: complex, im: complex = 0
+) -> complex:
+    """At imaginary mu the two loops have opposite imaginary parts."""
+    return model.lattice.spatial_volume * (square - loop * anti - im**2)
+
+
 # Outputs keep this order, so a new row goes last.
 OBSERVABLES = {
     "sign": Observable(r"sign $r$", ("sign",), is_reweighted=False),
@@ -91,15 +99,17 @@ OBSERVABLES = {
         r"plaquette susceptibility $\chi_P$", tuple(_POWERS)[:2], _plaquette_susceptibility
     ),
     "plaquette_binder": Observable("Binder cumulant $B_4$", tuple(_POWERS), _binder),
+    "polyakov_susceptibility": Observable(
+        r"Polyakov susceptibility $\chi_L$",
+        ("polyakov_square", "polyakov", "anti_polyakov", "imaginary_polyakov"),
+        _polyakov_susceptibility,
+    ),
 }
 NAMES = tuple(OBSERVABLES)
 FIRST_NAMES = NAMES[: NAMES.index("susceptibility") + 1]  # those of the first release
 
 IMAGINARY_PARTS = ("imaginary_density", "imaginary_polyakov")
 """These vanish at real mu, where no chain measures them."""
-
-ACCEPTANCE_OF = {"subset": "steps", "phase-quenched": "link updates"}
-"""What `acceptance` is the accepted share of, in each ensemble."""
 
 
 def missing_columns(name: str, model: Model, present: Collection[str]) -> list[str]:
@@ -153,11 +163,11 @@ def step_plaquettes(signs: Reals, column: Reals) -> Reals:
 
 
 def acceptance(point: PointRecord) -> float | None:
-    """See `ACCEPTANCE_OF`. The column of a strip's sweep has the share of its link updates."""
+    """Of whole steps or else of link updates, whose share the column of a strip's sweep has too."""
     if not (chains := columns(point, "accepted")):
         return None
     shares = np.concatenate(chains)
-    return float(np.mean(shares > 0 if point.ensemble == "subset" else shares))
+    return float(np.mean(shares > 0 if point.ensemble.has_unit_signs else shares))
 
 
 def observables(point: PointRecord, *, imaginary_scan: bool = False) -> dict[str, Fluctuations]:
@@ -201,8 +211,8 @@ def _column(points: Sequence[PointRecord], name: str) -> ByChain:
         return gathered(points, name)
     signs, products = gathered(points, "sign"), gathered(points, "plaquette")
     plaquettes = {chain: step_plaquettes(signs[chain], products[chain]) for chain in signs}
-    typical = np.mean([each.mean() for each in plaquettes.values()])
-    return {c: math.prod([signs[c], *[p - typical] * _POWERS[name]]) for c, p in plaquettes.items()}
+    typical, power = np.mean([each.mean() for each in plaquettes.values()]), _POWERS[name]
+    return {c: math.prod([p - typical] * power, start=signs[c]) for c, p in plaquettes.items()}
 
 
 def _refined(mean: Fluctuations, column: str, point: PointRecord) -> Fluctuations:
@@ -228,7 +238,7 @@ def _spread_over_sweeps(mean: Fluctuations, point: PointRecord) -> Fluctuations:
     field from the Gamma method, and the error would come out too small.
     """
     lattice, options = point.model.lattice, point.point.options
-    if options.proposal == "plain" or not options.updates:
+    if not (options.updates and kind_of(options).measures_density):
         return mean
     width = lattice.volume * lattice.dimensions // options.updates
 

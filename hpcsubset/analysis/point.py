@@ -181,12 +181,12 @@ def analyze_point(
     ]
 
     lower_bound = None
-    if samples and point.ensemble == "subset" and negative in (0, steps):
+    if samples and point.ensemble.has_unit_signs and negative in (0, steps):
         estimates["sign"] = replace(estimates["sign"], error=_unseen(samples, _ONE_SIGMA))
         lower_bound = None if negative else 1 - _unseen(samples, CONFIDENCE)
     return PointAnalysis(
         model=model,
-        ensemble=point.ensemble,
+        ensemble=point.ensemble.name,
         chains=len(signs),
         steps=steps,
         effective_samples=samples,

@@ -27,6 +27,7 @@ from hpcsubset.exact.solver import exact_result
 from hpcsubset.inputs.values import rounded
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Reals
+from hpcsubset.sampling.ensembles import ENSEMBLES
 from hpcsubset.storage.runs.run_file import PointRecord
 
 # What a point contributes: ln(sign) / V, and the slopes of ln Z / V and of its phase-quenched
@@ -159,7 +160,7 @@ def _density_name(direction: complex) -> str:
 
 
 def _is_quenched(result: PointAnalysis, direction: complex) -> bool:
-    return result.ensemble == "phase-quenched" and not direction.imag
+    return "phase_quenched_density" in ENSEMBLES[result.ensemble].own_columns and not direction.imag
 
 
 def _is_negative(result: PointAnalysis) -> bool:

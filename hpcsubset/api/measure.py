@@ -29,7 +29,7 @@ from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import MAX_MEMBERS, Subset
 from hpcsubset.progress import progress_meter
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 from hpcsubset.storage.runs.layout import Table
 from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord, read_saved_chains
 
@@ -169,7 +169,7 @@ def measure(
 
 class _SavedChain(NamedTuple):
     path: Path
-    point: Point
+    point: Request
     stream: tuple[int, ...]
     rows: Table
 
@@ -222,10 +222,10 @@ def _read_chains(paths: Sequence[Path], point: int | None) -> tuple[list[_SavedC
     return list(chains.values()), list(dict.fromkeys(notes))
 
 
-def _check_same_weight(first: _SavedChain, path: Path, point: Point) -> None:
+def _check_same_weight(first: _SavedChain, path: Path, point: Request) -> None:
     """In the phase-quenched ensemble, all subsets sample the same."""
     weights = {
-        (physics(each.model), each.options.ensemble == "subset" and each.model.subset.name)
+        (physics(each.model), each.options.sampled.distribution(each.model.subset))
         for each in (first.point, point)
     }
     if len(weights) > 1:
@@ -264,8 +264,7 @@ def _measure_chain(
             sums += np.hstack([weights.sum(), weights @ found, sizes @ np.abs(found)]).real
             size += sizes.sum()
             count(len(weights))
-        is_quenched = chain.point.options.ensemble == "phase-quenched"
-        terms.append(sums / (size if is_quenched else abs(sums[0])))
+        terms.append(sums / chain.point.options.sampled.weight(sums[0], size))
     history = dict(zip(names, np.array(terms)[np.cumsum(is_new) - 1].T, strict=True))
     history |= {"step": rows["step"], "accepted": is_new}
     return ChainRecord(chain.stream, model.subset, history)

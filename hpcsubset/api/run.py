@@ -53,6 +53,7 @@ def run(
     canonical: bool | None = None,
     susceptibility: bool | None = None,
     number_susceptibility: bool | None = None,
+    polyakov_susceptibility: bool | None = None,
     output: FileName | None = None,
     resume: bool | None = None,
     point: int | None = None,

@@ -40,6 +40,7 @@ def transition(
     canonical: bool | None = None,
     susceptibility: bool | None = None,
     number_susceptibility: bool | None = None,
+    polyakov_susceptibility: bool | None = None,
     output: FileName | None = None,
     resume: bool | None = None,
     save_links_every: int | None = None,

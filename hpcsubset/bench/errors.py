@@ -13,8 +13,9 @@ from hpcsubset.physics.model import Model
 from hpcsubset.runs.checks import resolved
 from hpcsubset.runs.pilot import choose_subset
 from hpcsubset.runs.timing import TrialRun, trial_run
+from hpcsubset.sampling.ensembles import PHASE_QUENCHED
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 
 WEAK_COUPLING = (
     Model(Lattice((4, 4, 4, 4)), mu=0.4, mass=0.05, beta=4.6),
@@ -42,7 +43,7 @@ class TimeToError:
 
 
 def time_to_error(model: Model, isa: str, seconds: float) -> TimeToError:
-    point = Point(model.with_subset("auto"), options=ChainOptions("phase-quenched"))
+    point = Request(model.with_subset("auto"), options=ChainOptions(PHASE_QUENCHED.name))
     chosen = choose_subset(point, isa)
     run = trial_run(chosen, _SEED, isa, seconds, lambda run: run.has_sign(50) and run.steps > 2000)
     none = resolved(replace(point, model=model.with_subset("none")))

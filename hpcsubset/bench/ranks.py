@@ -24,7 +24,7 @@ from hpcsubset.runs.cost import LATENCY
 from hpcsubset.runs.driver import run_job
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 
 _LEAST_SECONDS = 0.25  # of one timing of weights
 
@@ -95,7 +95,7 @@ def scale_chains(
         with ExitStack() as stack:
             scratch = tempfile.TemporaryDirectory
             folder = group.on_root(lambda: stack.enter_context(scratch(".bench", dir=Path.cwd())))
-            point = Point(model, steps, group.size, options=ChainOptions(warmup=0))
+            point = Request(model, steps, group.size, options=ChainOptions(warmup=0))
             settings = RunSettings(Path(folder, "run.h5"), (point,), seed=0, isa=isa)
             outcome = run_job(settings, communicator=group)
         if not outcome.finished:  # the run took a signal that was meant for the whole benchmark

@@ -22,7 +22,7 @@ from hpcsubset.runs.checks import resolved
 from hpcsubset.runs.timing import trial_run
 from hpcsubset.sampling.chain import Chain, sample
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 
 _STREAM = (0,)
 _WARMUP = 40
@@ -115,7 +115,7 @@ def step_time(model: Model, seconds: float) -> StepTime:
 
 def chain_rate(model: Model, isa: str, seconds: float) -> ChainRate:
     """Of the default chain, with all observables."""
-    run = trial_run(resolved(Point(model)), 0, isa, seconds, lambda run: False)
+    run = trial_run(resolved(Request(model)), 0, isa, seconds, lambda run: False)
     tau = estimate([run.history["plaquette"] / run.history["sign"]]).tau_int or run.steps / 2
     return ChainRate(run.steps / run.seconds, run.steps / run.seconds / (2 * tau))
 

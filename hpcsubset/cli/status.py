@@ -82,7 +82,7 @@ def _checked_index(path: Path, notes: list[str]) -> RunIndex:
     else:
         notes.append(f"{path} is too large to check its rows here: a resume may find damage")
     notes += index.damage
-    if waiting := sum(point.awaits_pilot for point in index.description.points):
+    if waiting := len(index.description.waiting):
         points = len(index.description.points)
         notes.append(f"{path}: auto has yet to choose the subsets of {waiting} of {points} points")
     return index
@@ -129,7 +129,7 @@ def _state(holder: Holder | None, index: RunIndex | None, is_finished: bool) -> 
     fix = "end it, and resume"
     if holder.silence > SILENCE:
         return "stalled", f"{job} has been frozen for {span(holder.silence)}: continue it, or {fix}"
-    is_starting = index is None or any(point.awaits_pilot for point in index.description.points)
+    is_starting = index is None or bool(index.description.waiting)
     # A job that has just resumed is not to blame for the age of the checkpoint.
     ages = (holder.age, _age(index) if index else None)
     waited = min((age for age in ages if age is not None), default=0.0)
@@ -141,7 +141,7 @@ def _state(holder: Holder | None, index: RunIndex | None, is_finished: bool) -> 
 def _longest_wait(index: RunIndex) -> float:
     """Between two checkpoints of a sound job. The serial part of a step does not give way."""
     run = index.description
-    serial = max(estimated_step(point).serial for point in run.points)
+    serial = max(estimated_step(point).serial for point in run.settled)
     delay = _SLOWEST_MACHINE * serial + _SECONDS_PER_BYTE * _size(index)
     return run.checkpoint_every + delay + _PATIENCE
 

@@ -48,5 +48,7 @@ def _preferences(model: Model) -> list[str]:
 
 def _objection(engine: type[Engine], model: Model, needs_abs_mean: bool) -> str | None:
     if needs_abs_mean and not engine.has_abs_mean:
-        return "visits no members, so it has no mean of |w|, which is needed here: use another"
+        return (
+            "visits no members, so it has no mean of |w| or |L|^2, as is needed here: use another"
+        )
     return engine.objection(model)

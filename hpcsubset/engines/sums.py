@@ -38,6 +38,7 @@ class Sums(NamedTuple):
     plaquette: complex  # of w times the member's mean Re tr U_p / 3; 0 in one dimension
     polyakov: complex  # of w times the member's spatial mean of tr P / 3
     anti_polyakov: complex  # of w times the conjugate of that
+    polyakov_square: complex  # of w times its squared modulus; NaN where `abs_mean` is
 
     @classmethod
     def from_row(cls, row: Rows) -> "Sums":

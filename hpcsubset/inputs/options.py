@@ -16,7 +16,7 @@ from hpcsubset.inputs import values
 from hpcsubset.inputs.input_file import read_input_file
 from hpcsubset.inputs.model_input import read_lattice, read_lattices, read_subset
 from hpcsubset.physics.model import BOUNDARIES, MAX_FLAVOURS
-from hpcsubset.sampling.options import ENSEMBLES
+from hpcsubset.sampling.ensembles import ENSEMBLES
 from hpcsubset.sampling.proposals.choice import PROPOSALS
 
 P = ParamSpec("P")
@@ -233,7 +233,8 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "the seed of the random numbers (default: one is drawn and recorded)", "N"),
         Option("seed", "reproduce", values.whole,
                "the seed of the random numbers (default 1)", "N"),
-        Option("start", _SAMPLERS, _start, "the first field: hot (default), cold, or a file of links"),
+        Option("start", _SAMPLERS, _start,
+               "the first field: hot (default), cold, or a file of links"),
         Option("ensemble", "run", _one_of(ENSEMBLES),
                "the weight that is sampled: subset (default), |Re sum of w| over the members, or "
                "phase-quenched, the sum of |w|. The second is faster where the sign is small, and "
@@ -250,6 +251,8 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
         Option("susceptibility", _SAMPLERS, values.switch, "also the chiral susceptibility"),
         Option("number_susceptibility", _SAMPLERS, values.switch,
                "also the quark-number susceptibility"),
+        Option("polyakov_susceptibility", _SAMPLERS, values.switch,
+               "also the susceptibility of the Polyakov loop"),
         Option("derivatives", "weight", values.switch, "also the derivatives in mu and the mass"),
         Option("discard", "analyze", values.whole,
                "leave out the first N measured steps of each chain (default 0)", "N"),

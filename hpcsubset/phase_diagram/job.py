@@ -16,6 +16,7 @@ from hpcsubset.parallel.world import Communicator, abort_on_error, world
 from hpcsubset.phase_diagram.logbook import DEFAULT_OUTPUT, Logbook, folder_of, settings_for
 from hpcsubset.phase_diagram.rounds import Planner, Round
 from hpcsubset.phase_diagram.settings import RUN_FILE, Settings
+from hpcsubset.phase_diagram.wishes import point_of
 from hpcsubset.runs.driver import run_job
 from hpcsubset.runs.plan import Note, say_nothing
 from hpcsubset.runs.targets import TargetReport
@@ -97,7 +98,7 @@ def _next_round(settings: Settings, planner: Planner, earlier: Logbook | None, r
         run = read_run(path)
         is_same = earlier and (earlier.request, earlier.ranks) == (settings.stored(), ranks)
         if earlier and is_same and not run.finished and not earlier.finished:
-            return Round(tuple(record.point for record in run.points), earlier)
+            return Round(tuple(map(point_of, run.points)), earlier)
         planner.take(run.points)
     return planner.next_round(earlier)
 

@@ -52,7 +52,9 @@ class Logbook:
     def _parsed(cls, given: Any) -> Self:
         def entry(each: Any) -> Entry:
             numbers = {n: None if each[n] is None else float(each[n]) for n in ("value", "error")}
-            report = {key: kind(each[key]) for key, kind in _REPORT_KEYS.items()} | numbers
+            report: dict[str, Any] = {
+                key: kind(each[key]) for key, kind in _REPORT_KEYS.items()
+            } | numbers
             promised = each["promised_steps"] and int(each["promised_steps"])
             return Entry(
                 each["scan"], TargetReport(**report), int(each["expected_steps"]), promised
@@ -105,4 +107,4 @@ def settings_for(given: Given, *, ignore_output: bool = False) -> tuple[Settings
         folder.require_free("reproduce.json", "checkpoint.npz", *(() if is_ours else ["*.h5"]))
     if output.suffix == ".h5":
         raise InputError(f"the output of a transition is a folder: name one, such as {output.stem}")
-    return make_settings(output, given, logbook and logbook.given()), logbook
+    return make_settings(output, given, logbook.given() if logbook else None), logbook

@@ -22,9 +22,10 @@ from hpcsubset.phase_diagram.logbook import Entry, Logbook
 from hpcsubset.phase_diagram.needs import SURVEY, Judge, Need, first_need
 from hpcsubset.phase_diagram.neighbours import Peak, are_neighbours, forecast_for
 from hpcsubset.phase_diagram.settings import Settings
-from hpcsubset.phase_diagram.wishes import FIRST_STEPS, Runs, Wish
+from hpcsubset.phase_diagram.wishes import FIRST_STEPS, Runs, Wish, point_of
 from hpcsubset.physics.model import Model
 from hpcsubset.runs.targets import TargetReport
+from hpcsubset.sampling.ensembles import PHASE_QUENCHED
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.storage.runs.description import Point
 from hpcsubset.storage.runs.run_file import PointRecord
@@ -48,7 +49,7 @@ class Scan:
 
     @cached_property
     def search(self) -> PeakSearch:
-        unstarted = PointRecord(Point(self.model, options=ChainOptions("phase-quenched")), ())
+        unstarted = PointRecord(Point(self.model, options=ChainOptions(PHASE_QUENCHED.name)), ())
         return PeakSearch(BetaScan(self.records or [unstarted]))
 
     @property
@@ -71,7 +72,7 @@ class Planner:
     def take(self, records: Sequence[PointRecord]) -> None:
         """The points of the run file. What a round has left undone is no longer a goal."""
         records = [_without_goal(record) for record in records]
-        self._points = [record.point for record in records]
+        self._points = list(map(point_of, records))
         own: dict[Hashable, list[PointRecord]] = defaultdict(list)
         for record in records:
             own[scan_in_beta(record.model)].append(record)

@@ -2,7 +2,7 @@
 
 import itertools
 import secrets
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,14 +16,15 @@ from hpcsubset.physics.subset_names import KEEP_ACTION
 from hpcsubset.runs.checks import resolved
 from hpcsubset.runs.plan import counted
 from hpcsubset.runs.settings import RunSettings
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.sampling.ensembles import PHASE_QUENCHED
+from hpcsubset.storage.runs.description import Point, Request
 from hpcsubset.text import heading
 
 RUN_FILE = "runs.h5"
 MOST_SCANS = 200  # each has some tens of points in the run file
 
 _AXES = ("lattice", "mass", "mu")  # the last is fastest
-_SWITCHES = ("canonical", "susceptibility", "number_susceptibility")
+_SWITCHES = ("canonical", "susceptibility", "number_susceptibility", "polyakov_susceptibility")
 _FIXED: Given = {
     **{"flavours": 1, "boundary": "antiperiodic", "start": "hot"},
     **{"engine": "auto", "proposal": "auto", "updates": 0},
@@ -64,11 +65,11 @@ class Settings:
 
     def point(self, scan: Model, beta: float, subset: str) -> Point:
         """A new run of one chain, with its engine named. Refuses one that cannot be sampled."""
-        own = replace(scan, beta=beta, subset=subset).parameters()
+        own = scan.parameters() | {"beta": beta, "subset": subset}
         asked = {name: value for name, value in self.given.items() if name in (*_FIXED, "warmup")}
-        return resolved(Point.from_parameters(asked | own | {"ensemble": "phase-quenched"}))
+        return resolved(Request.from_parameters(asked | own | {"ensemble": PHASE_QUENCHED.name}))
 
-    def of_round(self, points: tuple[Point, ...]) -> RunSettings:
+    def of_round(self, points: tuple[Request, ...]) -> RunSettings:
         names = ("seed", "start", "save_links_every", "checkpoint_every", "isa")
         own = {name: self.given[name] for name in names if name in self.given}
         return RunSettings(self.output / RUN_FILE, points, resume=True, is_round=True, **own)

@@ -70,7 +70,7 @@ class Runs:
         self._candidates = cache(self._subsets_at)
 
     def wish(self, beta: float, width: float, steps: int | None) -> Wish:
-        """For a run within the range, near this beta. None doubles it, and a new one has its least."""
+        """For a run in the range, near this beta. None doubles it. A new one has some anyway."""
         low, high = self._settings.range
         beta = min(max(beta, low), high) if width else beta
         nearest = min(
@@ -89,7 +89,7 @@ class Runs:
         if not there:
             return Wish(best, max(steps or 0, FIRST_STEPS), is_new=True)
         steps = max(sum(map(_steps, there)), FIRST_STEPS) if steps is None else steps
-        old = min((record.point for record in there), key=noise.effort)
+        old = min(map(point_of, there), key=noise.effort)
         is_taken = any(record.model.subset == best.model.subset for record in there)
         gain = noise.effort(old) / noise.effort(best)
         if not is_taken and steps > FIRST_STEPS and gain > 1.2 * (1 + best.options.warmup / steps):
@@ -132,8 +132,14 @@ class Runs:
         signs = columns(record, "sign")
         fresh = float(np.mean(np.concatenate([np.diff(chain) for chain in signs]) ** 2) / 2)
         square = float(np.concatenate(signs).mean() ** 2 + fresh / _steps(record))
-        members = _members(record.point)
+        members = _members(point_of(record))
         return _Noise(fresh * members**_NOISE_POWER, 2 * self._tau(beta) * square, members)
+
+
+def point_of(record: PointRecord) -> Point:
+    if not isinstance(record.point, Point):
+        raise InputError("the run file has a point that waits for a pilot: finish it with run")
+    return record.point
 
 
 def _members(point: Point) -> int:

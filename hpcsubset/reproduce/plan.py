@@ -12,7 +12,7 @@ from hpcsubset.physics.model import Model
 from hpcsubset.reproduce import paper
 from hpcsubset.reproduce.tasks import Sampling, Search, Task
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 
 T = TypeVar("T")
 
@@ -53,12 +53,12 @@ def _pick(preset: str, *, quick: T, default: T, paper: T) -> T:
 
 def _point(
     preset: str, model: Model, samples: int, options: ChainOptions, engine: str = "auto"
-) -> Point:
+) -> Request:
     """`samples` measured steps, shared among chains whose agreement the analysis checks."""
     chains = _pick(preset, quick=1, default=2 if samples >= 100 else 1, paper=8)
     if preset == "quick":
         options = replace(options, warmup=min(options.warmup, 10))
-    return Point(model, samples // chains, chains, engine, options)
+    return Request(model, samples // chains, chains, engine, options)
 
 
 def _strong_coupling(model: Model, ensemble: str = "subset") -> ChainOptions:
@@ -103,7 +103,7 @@ def _density(preset: str) -> Iterator[Task]:
     yield Sampling("density", tuple(_density_point(preset, model) for model in models))
 
 
-def _density_point(preset: str, model: Model) -> Point:
+def _density_point(preset: str, model: Model) -> Request:
     if model.subset.name == "tslice":  # near the onset its sign is small
         usual = 1000 * model.lattice.nt if 0.2 <= model.mu.real <= 0.3 else 600
     else:
@@ -140,14 +140,14 @@ def _beyond(preset: str) -> Iterator[Task]:
     yield from _searches(preset)
 
 
-def _strips(preset: str) -> Iterator[Point]:
+def _strips(preset: str) -> Iterator[Request]:
     samples = _pick(preset, quick=20, default=400, paper=8000)
     for nt in (16,) if preset == "quick" else (16, 32, 64):
         options = ChainOptions(warmup=10, canonical=True)
         yield _point(preset, read_model(f"{nt}x2", mu=ONSET), samples, options, "strip")
 
 
-def _coupling(preset: str) -> Iterator[Point]:
+def _coupling(preset: str) -> Iterator[Request]:
     usual = {2: 2000, 4: 2000, 6: 2000, 8: 2000, 10: 1000, 16: 200, 32: 100}  # samples, by Nt
     counts = _pick(
         preset,

@@ -14,7 +14,7 @@ from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.search.job import run_search
 from hpcsubset.search.result import SearchResult
 from hpcsubset.search.settings import SearchSettings
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 
 RUNS = "runs"
 
@@ -39,7 +39,7 @@ class Sampling:
     """Chains, all in one run file. The methods are collective."""
 
     name: str
-    points: tuple[Point, ...]
+    points: tuple[Request, ...]
 
     unit = "step"
 
@@ -104,7 +104,7 @@ class Search:
         """That of chains with a step for each evaluation. A gradient counts as observables."""
         options = ChainOptions(warmup=0, observables=bool(self.starts))
         chains = self.starts or self.fields
-        point = Point(self.model, self.amount // chains, chains, options=options)
+        point = Request(self.model, self.amount // chains, chains, options=options)
         return Sampling(self.name, (point,)).forecast(settings)
 
 

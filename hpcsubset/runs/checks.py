@@ -12,24 +12,24 @@ from hpcsubset.inputs import values
 from hpcsubset.memory import require_memory
 from hpcsubset.physics.subset_names import KEEP_ACTION
 from hpcsubset.sampling.measurement import MEASUREMENTS, columns, measurements, measurer
-from hpcsubset.sampling.proposals.choice import KINDS, resolve
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.sampling.proposals.choice import KINDS, needs_members, resolve
+from hpcsubset.storage.runs.description import Point, Request
 
 _COPIES_OF_A_STATE = 3  # the last one, the new one, and one on its way to the file
 
 
-def resolved(point: Point) -> Point:
-    """`point` with its engine and proposal named, if it can be sampled."""
-    model, options = point.model, point.options
+def resolved(request: Request) -> Point:
+    """With its engine and proposal named, if it can be sampled. It must name its subset."""
+    model, options = request.model, request.options
     model.check_mu_on_an_axis()
-    engine = choose_engine(model, point.engine, needs_abs_mean=options.needs_abs_mean)
-    check_columns(point, columns(model, options))
-    point = replace(point, engine=engine, options=resolve(options, engine))
+    engine = choose_engine(model, request.engine, needs_abs_mean=bool(needs_members(options)))
+    check_columns(request, columns(model, options))
+    point = Point(**vars(replace(request, engine=engine, options=resolve(options, engine))))
     check_memory([point])
     return point
 
 
-def check_columns(point: Point, names: Sequence[str]) -> None:
+def check_columns(point: Request, names: Sequence[str]) -> None:
     """Refuse columns that a chain cannot make, and targets that they do not give."""
     measurer(point.model, point.options, names)
     for target in point.targets:
@@ -40,7 +40,7 @@ def check_columns(point: Point, names: Sequence[str]) -> None:
             raise InputError(f"target_error names the {name}, which {_why_not(point, missing[0])}")
 
 
-def _why_not(point: Point, column: str) -> str:
+def _why_not(point: Request, column: str) -> str:
     """Why the point lacks this column, and the fix."""
     model, options = point.model, point.options
     if column.startswith("plaquette") and model.lattice.plaquette_count:
@@ -50,10 +50,8 @@ def _why_not(point: Point, column: str) -> str:
         return f"is not measured on {model.lattice} at mu = {model.mu:g}: remove it"
     if maker.option and not getattr(options, maker.option):
         return f"is not measured: start a run with {_flag(maker.option)}"
-    if not maker.is_wanted(options):
-        return (
-            f"only the {maker.ensemble} ensemble has: start a run with --ensemble {maker.ensemble}"
-        )
+    if (only := maker.only_in(model)) not in (None, options.sampled):
+        return f"only the {only} ensemble has: start a run with --ensemble {only}"
     return "the release that began this run did not measure: remove it, or start a new run"
 
 

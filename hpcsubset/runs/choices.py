@@ -15,17 +15,13 @@ from hpcsubset.runs.plan import history_columns
 from hpcsubset.runs.rank_use import with_chains
 from hpcsubset.runs.settings import SCANNED, RunSettings
 from hpcsubset.sampling.proposals.base import Poll
-from hpcsubset.storage.runs.description import Description, Point
+from hpcsubset.storage.runs.description import Description, Point, Request
 from hpcsubset.storage.runs.recovery import RunIndex
 from hpcsubset.storage.runs.status import Standing
 
 
 class _Stopped(Exception):
     pass
-
-
-def waiting_points(run: Description) -> list[int]:
-    return [number for number, point in enumerate(run.points) if point.awaits_pilot]
 
 
 def pilots(
@@ -44,7 +40,7 @@ def pilots(
                 return {number: _after_pilot(run.points[number], isa, poll)}
         return {}
 
-    waiting = waiting_points(run)
+    waiting = run.waiting
     for first in range(0, len(waiting), ranks.size):
         numbers = waiting[first : first + ranks.size]
         found = ranks.on_each(partial(choose, numbers))
@@ -54,7 +50,7 @@ def pilots(
             return
 
 
-def _after_pilot(request: Point, isa: str, poll: Poll) -> Point:
+def _after_pilot(request: Request, isa: str, poll: Poll) -> Point:
     point = choose_subset(request, isa, poll, any_ensemble="ensemble" in request.automatic)
     return replace(point, automatic=request.automatic)
 
@@ -85,7 +81,7 @@ def with_auto_chains(
     """
     standings = _standings(run, stored)
     old = stored.description.points if stored else ()
-    was_choosing = any(point.awaits_pilot for point in old)
+    was_choosing = stored is not None and stored.description.waiting
     has_more_ranks = stored is not None and ranks > stored.description.jobs[-1].ranks
 
     def is_open(number: int) -> bool:
@@ -94,7 +90,7 @@ def with_auto_chains(
         return settings.adds_chains and (has_more_ranks or "chains" not in old[number].automatic)
 
     numbers = {n for n, each in enumerate(run.points) if "chains" in each.automatic and is_open(n)}
-    return replace(run, points=with_chains(run.points, numbers, standings, ranks))
+    return replace(run, points=with_chains(run.settled, numbers, standings, ranks))
 
 
 def _standings(run: Description, stored: RunIndex | None) -> list[Standing]:

@@ -76,7 +76,7 @@ def dry_run(
     stored, run = ranks.on_root(read)
     for chosen in choices.pilots(run, ranks, isa, Stop()):
         run = choices.with_choices(run, chosen)
-    if choices.waiting_points(run):
+    if run.waiting:
         raise KeyboardInterrupt
     return ranks.on_root(forecast)
 
@@ -114,11 +114,11 @@ def _steps_to(run: TrialRun, point: Point, observable: str) -> float | None:
 def _forecast(
     run: Description, stored: RunIndex | None, states: Tables, isa: str, launched: int
 ) -> Forecast:
-    alike = {_cost_class(point): point for point in run.points}
+    alike = {_cost_class(point): point for point in run.settled}
     timings = {kind: timed_steps(point, isa) for kind, point in alike.items()}
     trial = min(_TRIAL_SECONDS, max(_ALL_TRIALS_SECONDS / len(run.points), 1))
     forecasts, costs = [], Counter[Cost]()
-    for number, point in enumerate(run.points):
+    for number, point in enumerate(run.settled):
         warmup_step, step = timings[_cost_class(point)]
         needed, steps, seconds = _steps_needed(point, step, run.seed, isa, trial), 0, 0.0
         for key in ((number, chain) for chain in range(point.chains)):
@@ -137,7 +137,7 @@ def _forecast(
         wall_seconds(chains, ranks),
         launched,
         wall_seconds(chains, launched),
-        waste_notice(run.points, chains, launched),
+        waste_notice(run.settled, chains, launched),
     )
 
 

@@ -9,6 +9,7 @@ from hpcsubset.parallel.world import Communicator
 from hpcsubset.runs import choices, plan
 from hpcsubset.runs.plan import Note, counted
 from hpcsubset.runs.rank_use import estimated_chains, waste_notice
+from hpcsubset.runs.running_chain import outdated_sums
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.storage.lease import Lease
 from hpcsubset.storage.runs.description import Description
@@ -60,30 +61,36 @@ def open_job(
     writer = CheckpointWriter(ranks, lease)
     job = ranks.broadcast(plan.this_job(ranks, isa))
     stored, run = ranks.on_root(read)
-    waiting = len(choices.waiting_points(run))
+    waiting = len(run.waiting)
     run = run if waiting else with_chains(run)
     run = replace(run, jobs=(*run.jobs, job))
     if stored is None:
         writer.create(settings.output.resolve(), run)
     else:
-        _resume(writer, stored, run, settings, note)
+        _resume(writer, stored, run, settings, note, is_first=ranks.rank == 0)
     if waiting:
         run = _run_pilots(writer, ranks, isa, stop, announce)
-        if left := choices.waiting_points(run):
+        if left := run.waiting:
             _save(writer, run)
             note(_pilots_left_text(len(left), waiting))
             return Opened(writer, states, stop.agreed(ranks))
         _save(writer, with_chains(run))
     if settings.wants_advice and ranks.rank == 0:
         run = writer.index.description
-        chains = estimated_chains(run.points, writer.index.standings())
-        if text := waste_notice(run.points, chains, ranks.size):
+        chains = estimated_chains(run.settled, writer.index.standings())
+        if text := waste_notice(run.settled, chains, ranks.size):
             note(text)
     return Opened(writer, states, "")
 
 
 def _resume(
-    writer: CheckpointWriter, stored: RunIndex, run: Description, settings: RunSettings, note: Note
+    writer: CheckpointWriter,
+    stored: RunIndex,
+    run: Description,
+    settings: RunSettings,
+    note: Note,
+    *,
+    is_first: bool,
 ) -> None:
     writer.resume(stored)
     # Fewer steps than a finished run has leave it as it is.
@@ -95,7 +102,8 @@ def _resume(
     ):
         if change := plan.change_of_arithmetic(*run.jobs[-2:]):
             note(change)
-        writer.append({}, Status(tests=stored.status.tests), run)
+        emptied = outdated_sums(stored.parts) if is_first else {}
+        writer.append(emptied, Status(tests=stored.status.tests), run)
     else:
         done = min(map(stored.steps_done, run.chain_keys()))
         more = "a smaller --target-error extends" if any(targets[1]) else "more --steps extend"
@@ -111,7 +119,7 @@ def _run_pilots(
     try:
         for rounds, chosen in enumerate(choices.pilots(run, ranks, isa, stop), 1):
             run = choices.with_choices(run, chosen)
-            if rounds % every == 0 and choices.waiting_points(run):
+            if rounds % every == 0 and run.waiting:
                 _save(writer, run)
             for point in chosen.values():
                 announce(f"{choices.place_text(point)}: {choices.choice_text(point)}")

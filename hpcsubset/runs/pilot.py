@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,11 +20,14 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics.su3 import Links, hot_links
 from hpcsubset.runs.checks import resolved
 from hpcsubset.runs.cost import estimated_step
+from hpcsubset.sampling.ensembles import PHASE_QUENCHED, SUBSET
 from hpcsubset.sampling.generator import new_generator
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.proposals.base import Poll, keep_going
-from hpcsubset.sampling.proposals.choice import KINDS, make_proposal
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.sampling.proposals.choice import kind_of, make_proposal
+from hpcsubset.storage.runs.description import Point, Request
+
+R = TypeVar("R", bound=Request)
 
 _WARMUP = 20
 _SECONDS = 2.0  # by the cost model, within these numbers of fields
@@ -81,7 +84,7 @@ class _Candidate(NamedTuple):
 
 
 def choose_subset(
-    point: Point, isa: str, poll: Poll = keep_going, *, any_ensemble: bool = False
+    point: Request, isa: str, poll: Poll = keep_going, *, any_ensemble: bool = False
 ) -> Point:
     """`point` with its subset and engine named, and the reason for them.
 
@@ -89,10 +92,10 @@ def choose_subset(
     with 0 `updates` it may include these.
     """
     strip = _named(
-        _with_options(point, ensemble="subset") if any_ensemble else point, "full", "strip"
+        _with_options(point, ensemble=SUBSET.name) if any_ensemble else point, "full", "strip"
     )
     if any_ensemble:  # the faster one, since it rejects nothing
-        point = _with_options(point, ensemble="phase-quenched")
+        point = _with_options(point, ensemble=PHASE_QUENCHED.name)
     names = ("none", "collective", "tslice", "full", "drawn:3")
     fixed = [each for name in names if (each := _named(point, name)) and each.engine != "strip"]
     if not fixed:
@@ -120,7 +123,7 @@ def choose_subset(
 
 
 class _Pilot:
-    def __init__(self, point: Point, cheapest: Point, isa: str, poll: Poll) -> None:
+    def __init__(self, point: Request, cheapest: Point, isa: str, poll: Poll) -> None:
         self._point, self._isa, self._poll = point, isa, poll
         self._rng = new_generator(point.stream(0, 0))
         plain = point.model.with_subset("none")
@@ -167,9 +170,9 @@ class _Pilot:
         """
         point, model = candidate.point, candidate.point.model
         options, links = point.options, model.lattice.volume * model.lattice.dimensions
-        if options.updates or not options.ensemble == options.proposal == "phase-quenched":
+        if options.updates or not options.sampled == kind_of(options).preserves == PHASE_QUENCHED:
             return candidate
-        seconds = KINDS[options.proposal].seconds
+        seconds = kind_of(options).seconds
         usual = links * round(seconds(model, 0) / seconds(model, links))
         slow = min(max(self._sign_square / candidate.square, _LEAST_SLOW_SHARE), 1)
         shorter = [
@@ -263,15 +266,15 @@ def _share(point: Point, members: float | None = None) -> float:
     return step.shared / step.serial
 
 
-def _with_options(point: Point, **options: Any) -> Point:
+def _with_options(point: R, **options: Any) -> R:
     return replace(point, options=replace(point.options, **options))
 
 
-def _with_subset(point: Point, name: str) -> Point:
+def _with_subset(point: Request, name: str) -> Point:
     return resolved(replace(point, model=point.model.with_subset(name)))
 
 
-def _named(point: Point, name: str, engine: str | None = None) -> Point | None:
+def _named(point: Request, name: str, engine: str | None = None) -> Point | None:
     """None if that cannot run with the point's other settings."""
     if engine and point.engine not in ("auto", engine):
         return None

@@ -24,10 +24,10 @@ from hpcsubset.physics.su3 import Links
 from hpcsubset.runs.checks import check_columns, check_memory, resolved
 from hpcsubset.runs.cost import estimated_step
 from hpcsubset.runs.settings import SCANNED, RunSettings
+from hpcsubset.sampling.ensembles import ENSEMBLES
 from hpcsubset.sampling.measurement import columns
-from hpcsubset.sampling.options import ENSEMBLES
 from hpcsubset.storage.gauge.link_files import read_links
-from hpcsubset.storage.runs.description import AUTO, ROW_LABELS, Description, Job, Point
+from hpcsubset.storage.runs.description import AUTO, ROW_LABELS, Description, Job, Point, Request
 from hpcsubset.storage.runs.drivers import hdf5_build
 from hpcsubset.version import VERSION
 
@@ -47,7 +47,7 @@ def counted(number: float, thing: str) -> str:
     return f"{number:g} {thing}" if number == 1 else f"{number:g} {thing}s"
 
 
-def history_columns(point: Point) -> tuple[str, ...]:
+def history_columns(point: Request) -> tuple[str, ...]:
     return (*ROW_LABELS, *columns(point.model, point.options))
 
 
@@ -100,9 +100,9 @@ def new_run(settings: RunSettings, note: Note) -> Description:
 
 def advice(settings: RunSettings) -> str:
     """What to tell the user before a run whose sums would take days, or ""."""
-    points = [resolved(each) for each in settings.points if not each.awaits_pilot]
+    points = [resolved(each) for each in settings.points if not each.model.subset.is_automatic]
     seconds = max(
-        (estimated_step(p).shared * min(p.steps, Point.steps) * p.chains for p in points),
+        (estimated_step(p).shared * min(p.steps, Request.steps) * p.chains for p in points),
         default=0,
     )
     if seconds < _DAY:
@@ -124,7 +124,7 @@ def resumed_run(stored: Description, settings: RunSettings, note: Note) -> Descr
         if (key := next((key for key in _answered_keys(old) if key in requests), None)) is None:
             _refuse_missing_points(path, stored.points, settings.points)
         points.append(_continued(path, old, requests.pop(key)))
-        if not old.awaits_pilot:
+        if isinstance(old, Point):
             check_columns(points[-1], names[len(ROW_LABELS) :])
     if settings.seed is not None:
         check_resume(path, stored.parameters(), {"seed": settings.seed})
@@ -158,25 +158,25 @@ def change_of_arithmetic(last: Job, job: Job) -> str:
     )
 
 
-def _requests(settings: RunSettings) -> dict[tuple[object, ...], Point]:
+def _requests(settings: RunSettings) -> dict[tuple[object, ...], Request]:
     requests = {_request_key(point): point for point in settings.points}
     if not requests or len(requests) < len(settings.points):
         raise InputError("a run needs at least one point, and each point only once")
     return requests
 
 
-def _checked(request: Point) -> Point:
+def _checked(request: Request) -> Request:
     """A new point with its engine and proposal, unless a pilot is to choose them."""
     point = replace(request, automatic=request.left_to_program())
     runnable = _runnable(point)
-    return point if point.awaits_pilot else runnable
+    return point if point.model.subset.is_automatic else runnable
 
 
-def _runnable(point: Point) -> Point:
+def _runnable(point: Request) -> Point:
     """`point` resolved or, in place of its pilot's choice, the first candidate that can run."""
-    if not point.awaits_pilot:
+    if not point.model.subset.is_automatic:
         return resolved(point)
-    ensembles = ENSEMBLES if "ensemble" in point.automatic else [point.options.ensemble]
+    ensembles = list(ENSEMBLES) if "ensemble" in point.automatic else [point.options.ensemble]
     candidates = [
         replace(
             point,
@@ -194,7 +194,7 @@ def _runnable(point: Point) -> Point:
     return resolved(candidates[0])  # which says why
 
 
-def _continued(path: Path, old: Point, request: Point) -> Point:
+def _continued(path: Path, old: Request, request: Request) -> Request:
     """`old` with the steps, targets and chains of `request`, whose other settings must agree."""
     stored, asked = old.parameters(), request.parameters()
     # What is left to the program agrees with the choice that it has made.
@@ -215,18 +215,18 @@ def _key(parameters: Mapping[str, Any]) -> tuple[object, ...]:
     return tuple(comparable({name: parameters[name] for name in _TELL_APART}).values())
 
 
-def _request_key(point: Point) -> tuple[object, ...]:
+def _request_key(point: Request) -> tuple[object, ...]:
     ensemble = AUTO["ensemble"] if "ensemble" in point.automatic else point.options.ensemble
     return _key(point.parameters() | {"ensemble": ensemble})
 
 
-def _answered_keys(point: Point) -> list[tuple[object, ...]]:
+def _answered_keys(point: Request) -> list[tuple[object, ...]]:
     """The requests that a stored point answers: its own, and those that name its choices."""
-    forms = point.request(), point.parameters()
+    forms = point.as_asked(), point.parameters()
     return [_key(first | {"ensemble": second["ensemble"]}) for first in forms for second in forms]
 
 
-def _start_links(points: Sequence[Point], start: str, note: Note) -> Links | None:
+def _start_links(points: Sequence[Request], start: str, note: Note) -> Links | None:
     if start in ("hot", "cold"):
         return None
     _check_one_lattice(points)
@@ -236,7 +236,7 @@ def _start_links(points: Sequence[Point], start: str, note: Note) -> Links | Non
     return file.links
 
 
-def _check_one_lattice(points: Sequence[Point]) -> None:
+def _check_one_lattice(points: Sequence[Request]) -> None:
     if len({point.model.lattice for point in points}) > 1:
         raise InputError("one file of links cannot start several lattices: start hot or cold")
 
@@ -249,9 +249,11 @@ def _has_same_links(stored: Description, start: str, note: Note) -> bool:
     return links is not None and np.array_equal(links, stored.start_links)
 
 
-def _refuse_missing_points(path: Path, stored: Sequence[Point], given: Sequence[Point]) -> NoReturn:
+def _refuse_missing_points(
+    path: Path, stored: Sequence[Request], given: Sequence[Request]
+) -> NoReturn:
     old, new = (_axes([point.parameters() for point in each]) for each in (stored, given))
-    asked, asks = (_axes([point.request() for point in each]) for each in (stored, given))
+    asked, asks = (_axes([point.as_asked() for point in each]) for each in (stored, given))
     for name in _TELL_APART:
         if old[name] <= new[name] or asked[name] <= asks[name]:
             continue

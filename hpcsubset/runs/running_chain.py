@@ -21,8 +21,17 @@ from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
 from hpcsubset.sampling.chain import Chain
 from hpcsubset.sampling.measurement import HistoryRow
-from hpcsubset.storage.runs.description import ROW_LABELS, ChainKey, Description, Point
-from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, SUMS, Key, Table, Tables
+from hpcsubset.storage.runs.description import ROW_LABELS, ChainKey, Description, Request
+from hpcsubset.storage.runs.layout import (
+    HISTORY,
+    SAVED_LINKS,
+    STATE,
+    SUMS,
+    Key,
+    Parts,
+    Table,
+    Tables,
+)
 from hpcsubset.version import VERSION
 
 MAX_UNSAVED_BYTES = 2**23  # on one leader: more brings a checkpoint forward
@@ -52,7 +61,13 @@ class ChainTask(NamedTuple):
     sums: Table | None
 
 
-def warmup_left(point: Point, key: ChainKey, saved: Tables) -> int:
+def outdated_sums(parts: Parts) -> Tables:
+    """Empty tables for the partial sums of a release whose rows differ. A table has one kind."""
+    old = (key for key, part in parts.items() if key.table == SUMS and part.row_type != _SUM)
+    return dict.fromkeys(old, np.empty(0, _SUM))
+
+
+def warmup_left(point: Request, key: ChainKey, saved: Tables) -> int:
     state = saved.get(Key(*key, STATE))
     return point.options.warmup if state is None else int(state["warmup_left"][0])
 

@@ -22,7 +22,7 @@ class Backlog:
 
     def __init__(self, index: RunIndex, states: Tables) -> None:
         self.states = states  # of each chain that has begun, with its partial sums
-        self._costs = list(map(estimated_step, index.description.points))
+        self._costs = list(map(estimated_step, index.description.settled))
         steps, seconds = _planned_steps(index), [cost.seconds() for cost in self._costs]
         mean = sum(n * each for n, each in zip(steps, seconds, strict=True)) / sum(steps)
         self.weights = [round(each / mean, 12) for each in seconds]  # of a step of each point

@@ -17,7 +17,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.inputs.model_input import from_stored
 from hpcsubset.inputs.options import MAX_CHAINS, MAX_STEPS, Given, TargetError
-from hpcsubset.storage.runs.description import AUTO, Point
+from hpcsubset.storage.runs.description import AUTO, Request
 from hpcsubset.storage.runs.run_file import read_description
 
 SCANNED = ("lattice", "beta", "mass", "mu")  # the order of a scan's points: the last is fastest
@@ -26,7 +26,7 @@ SCANNED = ("lattice", "beta", "mass", "mu")  # the order of a scan's points: the
 @dataclass(frozen=True)
 class RunSettings:
     output: Path
-    points: tuple[Point, ...]  # more than one makes a scan
+    points: tuple[Request, ...]  # more than one makes a scan
     seed: int | None = None  # None takes the stored one, or draws one
     start: str = "hot"  # hot, cold or a file of links
     save_links_every: int = 0
@@ -44,11 +44,11 @@ def make_settings(given: Given) -> RunSettings:
     given = {"output": Path("run.h5")} | given
     if targets := given.get("target_error"):
         given["target_error"] = tuple(map(_with_known_name, targets))
-    stored: tuple[Point, ...] = ()
+    stored: tuple[Request, ...] = ()
     if given.get("resume") and os.path.isfile(given["output"]):  # noqa: PTH113 (never raises)
         run = read_description(given["output"])
         stored, given = run.points, run.parameters() | given
-    points = _points(given, [point.request() for point in stored])
+    points = _points(given, [point.as_asked() for point in stored])
     if (chains := sum(point.chains for point in points)) > MAX_CHAINS:
         raise InputError(
             f"the {chains} chains of these {len(points)} points are past the limit of "
@@ -72,7 +72,7 @@ def _with_known_name(target: TargetError) -> TargetError:
     return target._replace(observable=values.word("observable", target.observable, NAMES))
 
 
-def _points(given: Given, stored: Sequence[Given]) -> tuple[Point, ...]:
+def _points(given: Given, stored: Sequence[Given]) -> tuple[Request, ...]:
     """A stored point gives what is not given. For a new one, the first on its lattice does."""
     picks_from_stored = "point" in given and len(stored) > 1
     if stored and not picks_from_stored and not given.keys() & SCANNED:
@@ -91,12 +91,12 @@ def _points(given: Given, stored: Sequence[Given]) -> tuple[Point, ...]:
     return tuple(points)
 
 
-def _point(stored: Given, given: Given) -> Point:
+def _point(stored: Given, given: Given) -> Request:
     has_targets = bool((stored | given).get("target_error"))
     if has_targets != ("target_error" in stored):
         # The steps are a goal without targets and a limit with them, so they do not carry over.
-        stored = stored | {"steps": MAX_STEPS if has_targets else Point.steps}
-    return Point.from_parameters(stored | given)
+        stored = stored | {"steps": MAX_STEPS if has_targets else Request.steps}
+    return Request.from_parameters(stored | given)
 
 
 def _place(parameters: Mapping[str, Any]) -> tuple[str, ...]:

@@ -27,7 +27,7 @@ from hpcsubset.errors import SharedError
 from hpcsubset.inputs.options import MAX_STEPS
 from hpcsubset.memory import room_alone
 from hpcsubset.runs.targets import allowed_error, targeted
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 from hpcsubset.storage.runs.layout import HISTORY, Key
 from hpcsubset.storage.runs.recovery import RunIndex
 from hpcsubset.storage.runs.run_file import PointRecord, read_run
@@ -143,7 +143,7 @@ def _pooled(pieces: Sequence[_Findings]) -> _Findings:
     )
 
 
-def _decide(point: Point, found: _Findings, earlier: ErrorTest | None) -> ErrorTest:
+def _decide(point: Request, found: _Findings, earlier: ErrorTest | None) -> ErrorTest:
     length = -(-found.steps // point.chains)
     aims = {name: _Aim(point, name, found) for name in targeted(point)}
     given_up = {name: cause for name, aim in aims.items() if (cause := aim.why_unreachable())}
@@ -166,7 +166,7 @@ def _decide(point: Point, found: _Findings, earlier: ErrorTest | None) -> ErrorT
 class _Aim:
     """One observable against its target. A growth is a factor on the steps that are done."""
 
-    def __init__(self, point: Point, name: str, found: _Findings) -> None:
+    def __init__(self, point: Request, name: str, found: _Findings) -> None:
         self._name, self._found = name, found
         self.estimate, self._sign = found.estimates.get(name, Estimate()), found.estimates["sign"]
         self._targets = [target for target in point.targets if target.observable == name]

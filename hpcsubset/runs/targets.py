@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.inputs.options import TargetError
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 from hpcsubset.storage.runs.recovery import RunIndex
 from hpcsubset.storage.runs.status import Standing
 
@@ -79,7 +79,7 @@ def reports(index: RunIndex) -> list[TargetReport]:
     return found
 
 
-def _report(number: int, point: Point, name: str, standing: Standing) -> TargetReport:
+def _report(number: int, point: Request, name: str, standing: Standing) -> TargetReport:
     test = standing.test
     value, error = test.errors[name] if test else (None, None)
     target = _easiest(point, name, value)
@@ -104,7 +104,7 @@ def _report(number: int, point: Point, name: str, standing: Standing) -> TargetR
     return TargetReport(*asked, not doubt, not remark, remark, test.steps)
 
 
-def targeted(point: Point) -> list[str]:
+def targeted(point: Request) -> list[str]:
     """The observables that have a target, each once."""
     return list(dict.fromkeys(target.observable for target in point.targets))
 
@@ -113,6 +113,6 @@ def allowed_error(target: TargetError, value: float | None) -> float:
     return target.size * abs(value or 0) if target.relative else target.size
 
 
-def _easiest(point: Point, name: str, value: float | None) -> TargetError:
+def _easiest(point: Request, name: str, value: float | None) -> TargetError:
     own = (target for target in point.targets if target.observable == name)
     return max(own, key=lambda target: allowed_error(target, value))

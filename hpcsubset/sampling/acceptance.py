@@ -73,9 +73,3 @@ class KeepAll(RatioRule):
 
     def accepted(self, trial: Trial) -> float:
         return trial.moved
-
-
-def acceptance_rule(preserved: str, ensemble: str) -> RatioRule:
-    if preserved == ensemble:
-        return KeepAll()
-    return WeightRule() if preserved == "haar" else RatioRule()

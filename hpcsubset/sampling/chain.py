@@ -16,9 +16,9 @@ from hpcsubset.physics import su3
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling import measurement
-from hpcsubset.sampling.acceptance import Trial, acceptance_rule
+from hpcsubset.sampling.acceptance import Trial
 from hpcsubset.sampling.generator import new_generator, restore_generator, save_generator
-from hpcsubset.sampling.measurement import STEP_COLUMNS, HistoryRow, Sample, sampled_weight
+from hpcsubset.sampling.measurement import STEP_COLUMNS, HistoryRow, Sample
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.proposals.base import Poll, keep_going
 from hpcsubset.sampling.proposals.choice import make_proposal
@@ -48,11 +48,11 @@ class Chain:
     ) -> None:
         engine.model.check_mu_on_an_axis()
         self.proposal = make_proposal(engine, options, poll)
-        self.rule = acceptance_rule(self.proposal.preserves, options.ensemble)
+        self.rule = options.sampled.rule(self.proposal.preserves)
         self.subset = engine.model.subset
         self._model = engine.model
         self._sum = partial(summation, engine)
-        self._options = options
+        self._options, self._weight = options, options.sampled.weight
         self.columns = tuple(columns or measurement.columns(engine.model, options))
         self._measure = measurement.measurer(engine.model, options, self.columns)
         self._sample = partial(Sample, engine, summation)
@@ -84,7 +84,7 @@ class Chain:
         if not self._measurement:
             complete = trial.kept and at_once == wanted
             sums = trial.sums if complete else self._sum(self.links, self.subset, wanted)
-            norm = sampled_weight(sums, self._options.ensemble)
+            norm = self._weight(sums.sigma, sums.abs_mean)
             self._measurement = self._measure(
                 self._sample(self.links, self.subset, sums, norm, self.proposal.density)
             )
@@ -109,7 +109,7 @@ class Chain:
         return Trial(moved, sums, chance, kept)
 
     def _log_excess_of(self, sums: Sums) -> float:
-        weight = sampled_weight(sums, self._options.ensemble)
+        weight = self._weight(sums.sigma, sums.abs_mean)
         if not math.isfinite(weight):
             raise FloatingPointError(f"the engine gave the weight {weight}")
         # The weight of a singular start comes out as rounding noise, not as 0.

@@ -24,7 +24,9 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
+from hpcsubset.sampling.ensembles import ENSEMBLES, Ensemble
 from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.proposals.choice import kind_of
 
 HistoryRow = tuple[float, ...]
 
@@ -56,13 +58,20 @@ class Measurement(NamedTuple):
     columns: Callable[[Model], Sequence[str]]  # none on a model that has no such quantity
     values: Callable[[Sample], Sequence[float]]
     option: str | None = "observables"  # the switch of `ChainOptions` that asks for it
-    ensemble: str | None = None  # if it exists in only one
     sums: Callable[[Model, ChainOptions, type[Engine]], float] = lambda *_: 0.0  # further ones
     memory: Callable[[Model, ChainOptions, type[Engine]], int] = lambda *_: 0  # in bytes
 
-    def is_wanted(self, options: ChainOptions) -> bool:
+    def only_in(self, model: Model) -> Ensemble | None:
+        """The ensemble that it belongs to, if the others lack it."""
+        own = set(self.columns(model))
+        return next((each for each in ENSEMBLES.values() if own & {*each.own_columns}), None)
+
+    def is_wanted(self, model: Model, options: ChainOptions) -> bool:
         is_on = self.option is None or getattr(options, self.option)
-        return is_on and self.ensemble in (None, options.ensemble)
+        return bool(is_on and self.columns(model)) and self.only_in(model) in (
+            None,
+            options.sampled,
+        )
 
 
 def _weight(sample: Sample) -> Sequence[float]:
@@ -115,7 +124,7 @@ def _stencil_bytes(
 
 def _blind_stencil(model: Model, options: ChainOptions, engine: type[Engine]) -> list[Model]:
     """The models that the phase-quenched density needs."""
-    is_needed = options.proposal == "plain" and model.mu.real
+    is_needed = model.mu.real and not kind_of(options, engine).measures_density
     return shifted_models("mu", model, engine) if is_needed else []
 
 
@@ -156,7 +165,6 @@ MEASUREMENTS = [
     Measurement(
         lambda model: [] if model.mu.imag else ["phase_quenched_density"],
         _phase_quenched_density,
-        ensemble="phase-quenched",
         sums=lambda *arguments: _BARE_SUM * len(_blind_stencil(*arguments)),
         memory=lambda model, options, engine: sum(
             engine.bytes_needed(each, False) for each in _blind_stencil(model, options, engine)
@@ -177,6 +185,11 @@ MEASUREMENTS = [
         memory=partial(_stencil_bytes, "mu"),
     ),
     Measurement(
+        lambda _: ["polyakov_square"],
+        lambda s: [s.sums.polyakov_square.real / s.norm],
+        option="polyakov_susceptibility",
+    ),
+    Measurement(
         _canonical_columns,
         _canonical_shares,
         option="canonical",
@@ -188,7 +201,7 @@ MEASUREMENTS = [
 
 def measurements(model: Model, options: ChainOptions) -> list[Measurement]:
     """Those that a new chain makes."""
-    return [each for each in MEASUREMENTS if each.is_wanted(options) and each.columns(model)]
+    return [each for each in MEASUREMENTS if each.is_wanted(model, options)]
 
 
 def columns(model: Model, options: ChainOptions) -> tuple[str, ...]:
@@ -202,11 +215,6 @@ def sums_per_step(model: Model, options: ChainOptions, engine: str) -> float:
     return 1 + sum(
         each.sums(model, options, ENGINES[engine]) for each in measurements(model, options)
     )
-
-
-def sampled_weight(sums: Sums, ensemble: str) -> float:
-    """In the units of `sums`."""
-    return sums.abs_mean if ensemble == "phase-quenched" else abs(sums.sigma.real)
 
 
 def measurer(

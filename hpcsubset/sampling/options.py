@@ -3,15 +3,14 @@
 from dataclasses import dataclass
 
 from hpcsubset.errors import InputError
-
-ENSEMBLES = ("subset", "phase-quenched")
+from hpcsubset.sampling.ensembles import ENSEMBLES, SUBSET, Ensemble
 
 
 @dataclass(frozen=True)
 class ChainOptions:
     """Together with the model, the engine, the start and the stream, these fix a chain."""
 
-    ensemble: str = "subset"
+    ensemble: str = SUBSET.name
     proposal: str = "auto"  # the strip engine's own sweep there, and phase-quenched elsewhere
     warmup: int = 100  # steps that tune the proposal and are not measured
     updates: int = 0  # link updates in one proposal; 0 leaves the number to the proposal
@@ -19,6 +18,7 @@ class ChainOptions:
     canonical: bool = False
     susceptibility: bool = False
     number_susceptibility: bool = False
+    polyakov_susceptibility: bool = False
 
     def __post_init__(self) -> None:
         if self.ensemble not in ENSEMBLES:
@@ -28,12 +28,10 @@ class ChainOptions:
         for name, count in (("warmup", self.warmup), ("updates", self.updates)):
             if count < 0:
                 raise InputError(f"{name} must be 0 or more, not {count}")
-        if (self.susceptibility or self.number_susceptibility) and not self.observables:
-            raise InputError(
-                "a susceptibility needs the condensate or the density: leave the observables on"
-            )
+        wanted = self.susceptibility, self.number_susceptibility, self.polyakov_susceptibility
+        if any(wanted) and not self.observables:
+            raise InputError("a susceptibility needs its observable: leave the observables on")
 
     @property
-    def needs_abs_mean(self) -> bool:
-        """Whether the engine must give the mean of |w|."""
-        return "phase-quenched" in (self.ensemble, self.proposal)
+    def sampled(self) -> Ensemble:
+        return ENSEMBLES[self.ensemble]

@@ -14,7 +14,7 @@ def file(seed, subset, ensemble="phase-quenched", *, auto=False, steps=1000, **p
     columns = {"density": 1 + noise(steps, seed=seed), "log_weight": 9 * len(subset) + noise(steps)}
     model = replace(UNSOLVED, subset=subset, **physics)
     record = made_up(columns, model=model, ensemble=ensemble, seed=seed)
-    record = replace(record, point=replace(record.point, subset_reason="a pilot" if auto else ""))
+    record = replace(record, point=replace(record.point, automatic={"subset"} if auto else set()))
     return Path(f"{seed}.h5"), RunRecord((record,), steps, finished=True)
 
 

@@ -25,7 +25,7 @@ def assert_lu_agrees(model, links, isa=None, subset=None):
     expected = sum_alone(LuEngine(model), links, subset or model.subset, True)
     found = sum_alone(TreeEngine(model, isa), links, subset or model.subset, True)
     scale = math.exp(found.log_scale - expected.log_scale)
-    for name in ("abs_mean", "sigma", "plaquette", "polyakov", "anti_polyakov"):
+    for name in ("abs_mean", "sigma", "plaquette", "polyakov", "anti_polyakov", "polyakov_square"):
         error = abs(getattr(found, name) * scale - getattr(expected, name))
         assert error < 1e-10 * expected.abs_mean, name
     for name in ("dsigma_dmu", "dsigma_dm"):

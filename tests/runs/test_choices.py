@@ -38,7 +38,9 @@ def requests(monkeypatch):
         if any_ensemble:
             options = replace(options, ensemble="phase-quenched" if nt == 2 else "subset")
         model = point.model.with_subset(f"drawn:{3**nt}")
-        return resolved(replace(point, model=model, options=options, subset_reason="for a test"))
+        return replace(
+            resolved(replace(point, model=model, options=options)), subset_reason="a test"
+        )
 
     monkeypatch.setattr(choices, "choose_subset", choose)
     return asked
@@ -78,8 +80,8 @@ def test_a_new_point_takes_what_was_named_and_nothing_that_was_chosen(tmp_path, 
     hpcsubset.run(lattice="2x2,4x2", steps=2, output=parts, resume=True)
     hpcsubset.run(**SCAN | named | {"lattice": "4x2,2x2", "steps": 3}, output=parts, resume=True)
     hpcsubset.run(steps=4, output=parts, resume=True)
-    assert [(p.request() | {"steps": 0}, free) for p, free in requests[2:]] == [
-        (p.request() | {"steps": 0}, not named) for p, _ in requests[:2]
+    assert [(p.as_asked() | {"steps": 0}, free) for p, free in requests[2:]] == [
+        (p.as_asked() | {"steps": 0}, not named) for p, _ in requests[:2]
     ]
     assert (chosen(parts), contents(parts)) == (chosen(whole), contents(whole))
     assert [each["updates"] for each in chosen(parts)] == ([7, 7] if named else [3, 5])
@@ -110,7 +112,7 @@ def test_a_resume_may_name_a_choice_but_not_change_it(tmp_path, requests, other,
         hpcsubset.run(**other, **keys)
     hpcsubset.run(subset="drawn:9", ensemble="phase-quenched", updates=3, steps=5, **keys)
     (point,) = settings(**keys).points
-    assert (point.awaits_pilot, point.options.updates, point.steps) == (True, 0, 5)
+    assert (point.model.subset.is_automatic, point.options.updates, point.steps) == (True, 0, 5)
 
 
 def test_jobs_that_end_one_pilot_each_get_on(tmp_path, requests, capsys):

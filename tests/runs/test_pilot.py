@@ -5,7 +5,7 @@ import pytest
 import hpcsubset
 from hpcsubset.runs import pilot
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 
 from support.chains import model_of
 
@@ -17,7 +17,9 @@ def _short_pilots(monkeypatch, request):
 
 
 def chosen(lattice, engine="auto", ensemble="subset", **physics):
-    point = Point(model_of(lattice, subset="auto", **physics), 1, 1, engine, ChainOptions(ensemble))
+    point = Request(
+        model_of(lattice, subset="auto", **physics), 1, 1, engine, ChainOptions(ensemble)
+    )
     return pilot.choose_subset(point, "auto")
 
 

@@ -68,6 +68,7 @@ def means(model, links, subset=None):
                 "plaquette": weight * (gauge.mean_plaquette(member) or 0),
                 "polyakov": weight * polyakov,
                 "anti_polyakov": weight * polyakov.conjugate(),
+                "polyakov_square": weight * abs(polyakov) ** 2,
             }
         )
     return {name: np.mean([row[name] for row in rows]) for name in rows[0]}

@@ -9,6 +9,7 @@ from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.sampling.chain import Chain, sample
 from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.proposals.choice import needs_members
 from hpcsubset.storage.runs.description import Point
 from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord
 
@@ -21,7 +22,7 @@ def numbered(history):
 
 def sampled(model, steps, *, seed=1, chains=1, **options):
     options = ChainOptions(**options)
-    engine = make_engine(model, needs_abs_mean=options.needs_abs_mean)
+    engine = make_engine(model, needs_abs_mean=bool(needs_members(options)))
     streams = [(seed, 0, number) for number in range(chains)]
     records = [
         ChainRecord(stream, model.subset, numbered(sample(Chain(engine, options, stream), steps)))

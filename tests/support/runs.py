@@ -11,7 +11,7 @@ from hpcsubset.physics.model import Model
 from hpcsubset.runs.driver import run_job
 from hpcsubset.runs.settings import RunSettings, make_settings
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 from hpcsubset.storage.runs.recovery import recover
 
 TINY = Model(Lattice((2, 2)), mu=0.3)
@@ -21,14 +21,14 @@ def settings(output, *points, warmup=4, **changes):
     """A bare model gets 12 steps and this warm-up."""
     options = ChainOptions(warmup=warmup)
     points = [
-        each if isinstance(each, Point) else Point(each, 12, options=options)
+        each if isinstance(each, Request) else Request(each, 12, options=options)
         for each in points or (TINY,)
     ]
     return changed(RunSettings(output, tuple(points), seed=7, resume=True), **changes)
 
 
 def changed(given, models=(), **changes):
-    """As `replace`, but a field of Point changes in every point, and `models` makes new points."""
+    """As `replace`, but a field of a request changes in each, and `models` makes new ones."""
     own = {name: changes.pop(name) for name in list(changes) if name in vars(given.points[0])}
     points = [replace(given.points[0], model=model) for model in models] or given.points
     return replace(given, points=tuple(replace(point, **own) for point in points), **changes)

@@ -56,7 +56,7 @@ class TwoPhases:
         return found | {"fisher_zero_imaginary": np.pi / self.jump}
 
     def history(self, model, steps, seed):
-        """Every stream of random numbers is drawn by itself, so a longer chain has the same start."""
+        """Each kind of random number has its own stream, so a longer chain starts the same."""
         seeds = np.random.SeedSequence(seed).spawn(4)
         draws, renewals = (np.random.default_rng(each).random(steps) for each in seeds[:2])
         is_renewed = renewals < 2 / (2 * self.tau + 1)

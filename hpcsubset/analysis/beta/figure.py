@@ -71,7 +71,7 @@ def _draw_peaks(axes: Axes, line: Line, index: int, name: str) -> None:
         draw_estimates(axes, peaks, zorder=3, **style, **face)
     places = {mu_squared(each.model): each.observables["beta_c"].value for each in line.transitions}
     if missing := [x for x, value in places.items() if value is None]:
-        edge = style | {"marker": "x", "transform": axes.get_xaxis_transform()}
+        edge: dict[str, Any] = style | {"marker": "x", "transform": axes.get_xaxis_transform()}
         axes.plot(missing, [0.04] * len(missing), label="not resolved", **edge)
     if line.fit:
         fitted = [x for x, value in places.items() if value is not None and x >= ROBERGE_WEISS]
@@ -104,7 +104,7 @@ def _draw_susceptibilities(axes: Axes, line: Line, dashes: str, name: str) -> No
             draw_band(axes, curve, color=colour, ls=dashes, label=f"{text}, {name}".rstrip(", "))
         found = each.observables
         if (beta := found["beta_c"].value) is not None:
-            height = found["plaquette_susceptibility"].value
+            height = found["plaquette_susceptibility"].value or 0
             axes.errorbar(beta, height, xerr=found["beta_c"].error, fmt="o", ms=2.5, color=colour)
 
 

@@ -58,7 +58,7 @@ class Line(NamedTuple):
         assert self.fit is not None
         terms = [{"value": each.value, "error": each.error} for each in self.fit.coefficients]
         quality = {"chi_square": self.fit.chi_square, "degrees_of_freedom": self.fit.freedom}
-        return {"parameters": self.parameters, "coefficients": terms} | quality
+        return {"parameters": self.parameters, "coefficients": terms, **quality}
 
 
 def mu_squared(model: Model) -> float:
@@ -71,7 +71,7 @@ def straight_line(points: Mapping[float, Estimate]) -> Fit | None:
 
 
 def find_lines(transitions: Sequence[Transition]) -> list[Line]:
-    """The fit is a straight line, unless that is poor and there are points enough for a parabola."""
+    """The fit is a straight line, unless that is poor and four or more points allow a parabola."""
     groups: dict[Hashable, list[Transition]] = defaultdict(list)
     for each in transitions:
         groups[scan_in_mu(replace(each.model, beta=0.0))].append(each)

@@ -80,7 +80,7 @@ class Pool:
         """For each cell, the sum of a column over its steps in these chains, or their number."""
         total = np.zeros(len(self.energies))
         for chain in chains:
-            total += np.bincount(self.cells[chain], column and column[chain], len(total))
+            total += np.bincount(self.cells[chain], column[chain] if column else None, len(total))
         return total
 
     def weighted(self, column: ByChain | None) -> Reals:
@@ -194,7 +194,9 @@ class Pool:
             units = weights / bottom
             value = float(units @ self.weighted(column))
             size = np.abs(units) @ self.weighted({c: np.abs(x) for c, x in column.items()})
-            return self.fluctuations(value, (units, column), (-value * units, signs)).of_size(size)
+            return self.fluctuations(value, (units, column), (-value * units, signs)).of_size(
+                float(size)
+            )
 
         return ratio
 
@@ -211,18 +213,18 @@ class Pool:
         bins = np.minimum(steps.cumsum() * _NOISE_BINS // steps.sum(), _NOISE_BINS - 1).astype(int)
         squares = {chain: signs**2 for chain, signs in self.signs.items()}
 
-        def mean(column: ByChain, chains: Sequence[ChainId], prior: Reals | None = None) -> Reals:
-            total, count = (np.bincount(bins, self.summed(x, chains))[bins] for x in (column, None))
-            if prior is None:
-                return total / count
-            return (total + _PRIOR_STEPS * prior) / (count + _PRIOR_STEPS)
+        def mean(column: ByChain, chains: Sequence[ChainId]) -> Reals:
+            """For each cell, over its bin. A bin with few steps leans towards the mean of all."""
+            total, count = (np.bincount(bins, self.summed(x, chains)) for x in (column, None))
+            overall = total.sum() / count.sum()
+            return np.asarray((total + _PRIOR_STEPS * overall) / (count + _PRIOR_STEPS))[bins]
 
         tau = np.average([run.tau for run in self.runs], weights=self.counts.sum(axis=1))
         slow = max(2 * tau - 1, 0) * mean(self.signs, list(squares)) ** 2
-        common, merits = mean(squares, list(squares)), np.empty_like(self.counts)
+        merits = np.empty_like(self.counts)
         for subset in set(subsets):
             chains = [chain for run in self.runs if run.subset == subset for chain in run.chains]
-            merits[subsets == subset] = 1 / (mean(squares, chains, common) + slow + 1e-300)
+            merits[subsets == subset] = 1 / (mean(squares, chains) + slow + 1e-100)
         return np.asarray(merits / (merits * self.shares).sum(axis=0))
 
 

@@ -51,9 +51,10 @@ class BetaScan:
         kept = {id(chain) for record, chain in chains if not _objection(record.model, chain)}
         points = (replace(r, chains=tuple(c for c in r.chains if id(c) in kept)) for r in records)
         self.points = sorted((p for p in points if p.chains), key=lambda each: each.model.beta)
-        self.model, self.ensemble = (self.points or records)[0].model, records[0].ensemble
+        self.model, self.ensemble = (self.points or records)[0].model, records[0].ensemble.name
         self.betas = tuple(dict.fromkeys(point.model.beta for point in self.points))
         self.subsets = subsets_of(self.points)
+        self._first_subset = (*self.subsets, self.model.subset.name)[0]
         left_out = [(r.model, why) for r, c in chains if (why := _objection(r.model, c))]
         self.refusal = left_out[0][1] if left_out and not self.points else ""
         lines = (f"the run at beta = {model.beta:g} is left out: {why}" for model, why in left_out)
@@ -65,7 +66,7 @@ class BetaScan:
     @property
     def parameters(self) -> dict[str, object]:
         """Without beta, and without a subset if the runs have several."""
-        subset = None if len(self.subsets) > 1 else (*self.subsets, self.model.subset.name)[0]
+        subset = None if len(self.subsets) > 1 else self._first_subset
         shared = self.model.parameters() | {"subset": subset, "ensemble": self.ensemble}
         return {name: value for name, value in shared.items() if name != "beta"}
 
@@ -118,7 +119,7 @@ class BetaScan:
         names = [name for name in names if self.model.mu.imag or name not in IMAGINARY_PARTS]
         estimates = {name: self.estimate(name, beta) for name in names}
         pool, remedy = self.pool_at(beta)
-        samples = pool and pool.effective_samples(beta)
+        samples = pool.effective_samples(beta) if pool else None
         if pool and samples:
             plaquette = evaluated("plaquette", pool.points, pool.ratio_at(beta))
             warnings = [*vanishing_sign(estimates["sign"]), *self.doubts(plaquette)]
@@ -132,12 +133,12 @@ class BetaScan:
         chains = [chain for point in self.points for chain in point.chains]
         shares = [acceptance(replace(p, chains=(c,))) or 0 for p in self.points for c in p.chains]
         return PointAnalysis(
-            model=replace(self.model, beta=beta, subset=(*self.subsets, self.model.subset)[0]),
+            model=replace(self.model, beta=beta).with_subset(self._first_subset),
             ensemble=self.ensemble,
             chains=len(chains),
             steps=self.steps,
             effective_samples=samples,
-            acceptance=np.average(shares, weights=[c.steps for c in chains]) if chains else None,
+            acceptance=float(np.dot(shares, [c.steps for c in chains]) / (self.steps or 1)),
             negative_weights=sum(int((chain.history["sign"] < 0).sum()) for chain in chains),
             sign_lower_bound=None,
             passages=None,
@@ -173,8 +174,8 @@ def find_beta_scans(merged: Sequence[tuple[PointRecord, Sequence[str]]]) -> list
     """From points with the warnings of their files. Only subsets that keep the action will do."""
     groups: dict[Hashable, list[tuple[PointRecord, Sequence[str]]]] = defaultdict(list)
     for record, warnings in merged:
-        subset = record.model.subset.name if record.ensemble == "subset" else None
-        groups[scan_in_beta(record.model), record.ensemble, subset].append((record, warnings))
+        sampled = record.ensemble.distribution(record.model.subset)
+        groups[scan_in_beta(record.model), sampled].append((record, warnings))
     return [
         BetaScan([record for record, _ in group], [line for _, lines in group for line in lines])
         for group in groups.values()

@@ -86,13 +86,12 @@ class PeakSearch:
         self.scan = scan
         self.slopes = [Slope(pool, "plaquette", grid(pool)) for pool in scan.pools()]
         found = [(slope, top) for slope in self.slopes if (top := slope.maximum)]
-        self.slope, self.maximum = max(
-            found, key=lambda pair: pair[1].least_height, default=(None, None)
-        )
+        best = max(found, key=lambda pair: pair[1].least_height, default=None)
+        self.slope, self.maximum = best or (None, None)
 
     @cached_property
     def steeper_gap(self) -> tuple[float, float] | None:
-        """Two runs without overlap, between which the plaquette rises faster than at the maximum."""
+        """Two runs without overlap, between which the plaquette is steeper than at the maximum."""
         rises = {}
         for low, high in pairwise(self.scan.pools()):
             first, last = float(low.betas[-1]), float(high.betas[0])
@@ -193,7 +192,7 @@ def _few_passages(pool: Pool, beta_c: float) -> Iterator[str]:
 def _open_side(slope: Slope, top: Maximum) -> str:
     """What hides a flank of the maximum, and the fix."""
     pool, side = slope.pool, top.edge or top.open_sides[0]
-    where = f"the susceptibility is largest at beta = {top.beta:.4g}"
+    where = f"the highest susceptibility that is well known lies at beta = {top.beta:.4g}"
     if top.edge:
         return f"{where}, where the runs end: add a run at beta = {next_beta(pool, side):g}"
     beyond = [place for place in slope.places[::side] if side * (place.beta - top.beta) > 0]

@@ -21,7 +21,7 @@ from hpcsubset.physics.subsets import Subset
 MAX_NT = 4096
 _WORKING_BYTES = 50 * 10**6  # with a mass, a gauge action and observables, by measurement
 
-_NOTHING = Sums(-math.inf, 0, 0.0, math.nan, 0.0, 0j, 0j, 0j, 0j, 0j, 0j)
+_NOTHING = Sums(-math.inf, 0, 0.0, math.nan, 0.0, 0j, 0j, 0j, 0j, 0j, 0j, complex(math.nan))
 
 
 class StripEngine(Engine):

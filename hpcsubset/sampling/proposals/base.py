@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from hpcsubset.engines.base import Engine
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.sampling.ensembles import Ensemble
 
 TARGET_ACCEPTANCE = 0.3
 
@@ -32,8 +33,11 @@ class Proposal(Protocol):
     engine: ClassVar[str | None] = None
     """The name of the only engine that it works with, if there is one."""
 
-    preserves: str
-    """The distribution: "haar", "phase-quenched" (|w|) or "subset" (|Re sigma|)."""
+    preserves: ClassVar[Ensemble | None]
+    """The distribution, or None for the Haar measure."""
+
+    measures_density: ClassVar[bool] = False
+    """Whether each move sets `density`."""
 
     tuning: NDArray[np.float64]
     """All that one move hands on to the next. The chain saves it, and restores it in place."""
@@ -71,7 +75,7 @@ class Proposal(Protocol):
     def tune(self, acceptance: float) -> None:
         """Adapt `tuning`. Called after each move of the warm-up, and never later.
 
-        `acceptance` is what `move` returned or, if it preserves "haar", the probability with which
+        `acceptance` is what `move` returned or, if it preserves None, the probability with which
         the chain accepted the move.
         """
         ...

@@ -19,26 +19,39 @@ KINDS: dict[str, type[Proposal]] = {
 PROPOSALS = ("auto", *KINDS)
 
 
-def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
-    """`options` with the proposal named, if they can run on this engine."""
-    engine = ENGINES[engine_name]
+def kind_of(options: ChainOptions, engine: type[Engine] = Engine) -> type[Proposal]:
     if options.proposal not in PROPOSALS:
         raise InputError(
             f"unknown proposal {options.proposal!r}: use one of {', '.join(PROPOSALS)}"
         )
+    return KINDS[engine.proposal if options.proposal == "auto" else options.proposal]
+
+
+def needs_members(options: ChainOptions) -> str:
+    """What among the options needs an engine that visits the members, or ""."""
+    preserved = kind_of(options).preserves if options.proposal != "auto" else None
+    if options.sampled.needs_members:
+        return f"the {options.ensemble} ensemble"
+    if preserved and preserved.needs_members:
+        return f"the {options.proposal} proposal"
+    return "the susceptibility of the Polyakov loop" if options.polyakov_susceptibility else ""
+
+
+def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
+    """`options` with the proposal named, if they can run on this engine."""
+    engine = ENGINES[engine_name]
     if options.proposal == "auto":
         options = replace(options, proposal=engine.proposal)
-    if (needed := KINDS[options.proposal].engine) not in (None, engine_name):
+    if (needed := kind_of(options).engine) not in (None, engine_name):
         raise InputError(
             f"the {options.proposal} proposal needs the {needed} engine, not {engine_name}: "
             f"add --engine {needed} or leave out --proposal"
         )
-    for name, value in (("ensemble", options.ensemble), ("proposal", options.proposal)):
-        if value == "phase-quenched" and not engine.has_abs_mean:
-            raise InputError(
-                f"the phase-quenched {name} needs the mean of |w|, which the {engine_name} engine "
-                f"does not have: take another engine or {name}"
-            )
+    if (what := needs_members(options)) and not engine.has_abs_mean:
+        raise InputError(
+            f"{what} needs a mean over the members, and the {engine_name} engine visits none: "
+            "take another engine, or leave that out"
+        )
     return options
 
 

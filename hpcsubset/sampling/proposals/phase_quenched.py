@@ -9,6 +9,7 @@ from hpcsubset.engines import dense, instruction_sets
 from hpcsubset.engines.base import Engine
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.sampling.ensembles import PHASE_QUENCHED
 from hpcsubset.sampling.proposals.base import Poll, Proposal, adapted_step, keep_going
 from hpcsubset.sampling.proposals.sectors import conjugated
 
@@ -59,7 +60,8 @@ def _sweep_seconds(model: Model, visits: int) -> float:
 class PhaseQuenchedProposal(Proposal):
     """`updates` visits to links, or for 0 as many sweeps as the warm-up finds to be needed."""
 
-    preserves = "phase-quenched"
+    preserves = PHASE_QUENCHED
+    measures_density = True
 
     def __init__(self, engine: Engine, updates: int, poll: Poll) -> None:
         model, volume = engine.model, engine.model.lattice.volume

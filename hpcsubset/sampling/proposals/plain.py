@@ -20,7 +20,7 @@ class PlainProposal(Proposal):
     One size stands for both: up to 1 it is the step, and from there on the number of links.
     """
 
-    preserves = "haar"
+    preserves = None
     drift = 0.0
 
     def __init__(self, engine: Engine, updates: int, poll: Poll) -> None:

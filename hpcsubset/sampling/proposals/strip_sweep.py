@@ -9,6 +9,7 @@ from hpcsubset.engines.strip import StripEngine, tables
 from hpcsubset.engines.strip.forms import QuadraticForms, cache_bytes
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links, reunitarise
+from hpcsubset.sampling.ensembles import SUBSET
 from hpcsubset.sampling.proposals.base import Poll, Proposal, adapted_step, keep_going
 from hpcsubset.sampling.proposals.strip_passage import Passage
 from hpcsubset.sampling.proposals.strip_updates import SliceUpdates
@@ -27,7 +28,7 @@ class StripSweep(Proposal):
     """
 
     engine = "strip"
-    preserves = "subset"
+    preserves = SUBSET
     drift = 0.0  # every move forms its products anew
 
     def __init__(self, engine: Engine, updates: int = 0, poll: Poll = keep_going) -> None:

@@ -8,7 +8,7 @@ import json
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from hpcsubset.engines.choice import ENGINES, choose_engine
 from hpcsubset.errors import InputError
@@ -17,6 +17,7 @@ from hpcsubset.inputs.options import MAX_CHAINS, TargetError, read_targets
 from hpcsubset.inputs.values import MAX_POINTS, whole
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.sampling.ensembles import PHASE_QUENCHED, SUBSET
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.storage.files import LimitError, parse_json
 
@@ -26,6 +27,7 @@ ROW_LABELS = ("chain", "step")  # the first columns of a history, before its mea
 _CHAIN_KEYS = (
     *("ensemble", "proposal", "warmup", "updates"),
     *("observables", "canonical", "susceptibility", "number_susceptibility"),
+    "polyakov_susceptibility",
 )
 _POINT_KEYS = ("steps", "chains", "engine")
 _JOB_KEYS = ("started", "host", "ranks", "instruction_set", "versions")
@@ -40,8 +42,8 @@ AUTO = {
 
 
 @dataclass(frozen=True)
-class Point:
-    """The chains of one parameter point: as they are asked for, or as they are run."""
+class Request:
+    """The chains that are asked for at one parameter point. Any key of AUTO may be left open."""
 
     model: Model
     steps: int = 1000  # measured steps that each chain is to reach; with targets, the most
@@ -49,38 +51,30 @@ class Point:
     engine: str = "auto"
     options: ChainOptions = field(default_factory=ChainOptions)
     targets: tuple[TargetError, ...] = ()
-    subset_reason: str = ""  # why `auto` chose the subset; empty if the user named it
     automatic: frozenset[str] = field(default=frozenset(), compare=False)
     """Keys of AUTO whose values here are not the user's, but choices or placeholders for them."""
-
-    @property
-    def awaits_pilot(self) -> bool:
-        return self.model.subset.is_automatic
 
     def parameters(self) -> dict[str, Any]:
         """Everything under the name of its flag."""
         own = _written(self, _POINT_KEYS) | _written(self.options, _CHAIN_KEYS)
-        if self.awaits_pilot and "ensemble" in self.automatic:
+        if self.model.subset.is_automatic and "ensemble" in self.automatic:
             own["ensemble"] = AUTO["ensemble"]
         if self.targets:
             own["target_error"] = ",".join(map(str, self.targets))
-        if self.subset_reason:
-            own["subset_reason"] = self.subset_reason
         return self.model.parameters() | own
 
-    def request(self) -> dict[str, Any]:
+    def as_asked(self) -> dict[str, Any]:
         """The parameters as the user gave them, without any choice of the program."""
-        own = {name: value for name, value in self.parameters().items() if name != "subset_reason"}
-        return own | {name: AUTO[name] for name in self.automatic}
+        return Request.parameters(self) | {name: AUTO[name] for name in self.automatic}
 
     def left_to_program(self) -> frozenset[str]:
         """The keys of AUTO that are chosen, or are still to be."""
-        request = self.request()
-        return frozenset(name for name, auto in AUTO.items() if request[name] == auto)
+        asked = self.as_asked()
+        return frozenset(name for name, auto in AUTO.items() if asked[name] == auto)
 
     @classmethod
     def from_parameters(cls, given: Mapping[str, Any]) -> Self:
-        """From `parameters` or a `request`."""
+        """From `parameters` or `as_asked`."""
         # These two have no value `auto` of their own, and keep their defaults as placeholders.
         unnamed = {name for name in ("ensemble", "chains") if given.get(name) == AUTO[name]}
         given = {name: value for name, value in given.items() if name not in unnamed}
@@ -89,7 +83,7 @@ class Point:
             options=ChainOptions(**_read(given, _CHAIN_KEYS)),
             targets=read_targets("target_error", given.get("target_error") or "none"),
             automatic=frozenset(unnamed).union(AUTO.keys() & given.get("automatic", ())),
-            **_read(given, (*_POINT_KEYS, "subset_reason")),
+            **_read(given, _POINT_KEYS),
         )
 
     def stream(self, seed: int, chain: int) -> tuple[int, int, int]:
@@ -112,6 +106,17 @@ class Point:
 
 
 @dataclass(frozen=True)
+class Point(Request):
+    """A request whose subset, ensemble, engine and proposal are settled, so that it can be run."""
+
+    subset_reason: str = ""  # why `auto` chose the subset; empty if the user named it
+
+    def parameters(self) -> dict[str, Any]:
+        reason = {"subset_reason": self.subset_reason} if self.subset_reason else {}
+        return super().parameters() | reason
+
+
+@dataclass(frozen=True)
 class Job:
     """One start or resume."""
 
@@ -125,13 +130,23 @@ class Job:
 @dataclass(frozen=True)
 class Description:
     seed: int
-    points: tuple[Point, ...]
+    points: tuple[Request, ...]  # each is a `Point`, unless it waits for its pilot
     columns: tuple[tuple[str, ...], ...]  # of each point's history
     start: str  # hot, cold or the name of the file that gave `start_links`
     save_links_every: int
     checkpoint_every: float
     jobs: tuple[Job, ...]
     start_links: Links | None = field(default=None, compare=False)
+
+    @property
+    def waiting(self) -> list[int]:
+        """The numbers of the points whose pilots have not ended. No chain runs before they have."""
+        return [number for number, each in enumerate(self.points) if not isinstance(each, Point)]
+
+    @property
+    def settled(self) -> tuple[Point, ...]:
+        assert not self.waiting
+        return cast("tuple[Point, ...]", self.points)
 
     def chain_keys(self) -> list[ChainKey]:
         return [(p, chain) for p, point in enumerate(self.points) for chain in range(point.chains)]
@@ -167,19 +182,21 @@ class Description:
         )
 
 
-def _stored_point(given: Mapping[str, Any]) -> Point:
-    point = Point.from_parameters(given)
+def _stored_point(given: Mapping[str, Any]) -> Request:
+    if (request := Request.from_parameters(given)).model.subset.is_automatic:
+        return request
+    point = Point(**vars(request), subset_reason=given.get("subset_reason", ""))
     return point if "automatic" in given else replace(point, automatic=_defaults_of(point))
 
 
 def _defaults_of(point: Point) -> frozenset[str]:
     """Formats 1 and 2 do not say what the user named. What their releases chose counts as not."""
     model, options, is_auto = point.model, point.options, bool(point.subset_reason)
-    ensemble = "phase-quenched" if is_auto and not model.lattice.is_strip else "subset"
-    found = {"subset": is_auto, "ensemble": options.ensemble == ensemble}
+    ensemble = PHASE_QUENCHED if is_auto and not model.lattice.is_strip else SUBSET
+    found = {"subset": is_auto, "ensemble": options.sampled == ensemble}
     found["updates"] = not options.updates
     with suppress(InputError):
-        engine = choose_engine(model, needs_abs_mean=options.ensemble == "phase-quenched")
+        engine = choose_engine(model, needs_abs_mean=options.sampled.needs_members)
         found["engine"] = point.engine == engine or (is_auto and point.engine == "strip")
     if point.engine in ENGINES:
         found["proposal"] = options.proposal == ENGINES[point.engine].proposal

@@ -11,7 +11,8 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, Reals
 from hpcsubset.physics.subsets import Draw, Subset
-from hpcsubset.storage.runs.description import Description, Point
+from hpcsubset.sampling.ensembles import Ensemble
+from hpcsubset.storage.runs.description import Description, Request
 from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, Key, Table
 from hpcsubset.storage.runs.recovery import recover
 
@@ -34,7 +35,7 @@ class ChainRecord:
 class PointRecord:
     """What was planned at one parameter point, and what its chains have measured."""
 
-    point: Point
+    point: Request
     chains: tuple[ChainRecord, ...]
 
     @property
@@ -42,8 +43,8 @@ class PointRecord:
         return self.point.model
 
     @property
-    def ensemble(self) -> str:
-        return self.point.options.ensemble
+    def ensemble(self) -> Ensemble:
+        return self.point.options.sampled
 
     def parameters(self) -> dict[str, object]:
         return self.model.parameters() | {"ensemble": self.point.parameters()["ensemble"]}
@@ -136,7 +137,7 @@ def read_run_links(
 
 def read_saved_chains(
     path: Path, point: int | None
-) -> tuple[Point, dict[tuple[int, ...], Table], tuple[str, ...]]:
+) -> tuple[Request, dict[tuple[int, ...], Table], tuple[str, ...]]:
     """A point, the saved links of each of its chains that has any under its stream, and notes."""
     index, tables = recover(path, lambda key: (key.point, key.table) == (point or 0, SAVED_LINKS))
     chosen, every = _named_point(path, index.description, point), index.description.save_links_every
@@ -152,7 +153,7 @@ def read_saved_chains(
     return chosen, chains, index.damage
 
 
-def _named_point(path: str | PathLike[str], run: Description, point: int | None) -> Point:
+def _named_point(path: str | PathLike[str], run: Description, point: int | None) -> Request:
     count = len(run.points)
     if (point is None and count > 1) or not 0 <= (point or 0) < count:
         raise InputError(f"{path} has {count} point(s): name one, from 0 to {count - 1}")

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, Self
 
 from hpcsubset.storage.files import parse_json
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.storage.runs.description import Request
 
 _FIRST_TEST_STEPS = 128  # of all chains together: fewer never give an error that can be trusted
 _FIRST_TEST_LENGTH = 20  # of each chain
@@ -28,7 +28,7 @@ class ErrorTest:
     given_up: Mapping[str, str]  # the targets that no number of steps reaches, and why
 
     @staticmethod
-    def plan_of(point: Point) -> str:
+    def plan_of(point: Request) -> str:
         return f"{point.chains} {','.join(sorted(map(str, point.targets)))}"
 
     @classmethod
@@ -52,7 +52,7 @@ class Standing(NamedTuple):
     awaits_test: bool = False
 
     @classmethod
-    def of(cls, point: Point, lengths: list[int], test: ErrorTest | None) -> Self:
+    def of(cls, point: Request, lengths: list[int], test: ErrorTest | None) -> Self:
         if not point.targets:
             return cls(lengths, point.steps, point.steps)
         if test is None or test.plan != ErrorTest.plan_of(point):

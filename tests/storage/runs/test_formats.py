@@ -80,7 +80,7 @@ def test_version_3_reads_and_resumes(tmp_path):
     assert (steps_done(path), index.damage) == ([130, 5, 0], ())
     assert (imaginary.model.mu, imaginary.options.number_susceptibility) == (0.2j, True)
     assert reflected.automatic == {"chains", "engine", "proposal", "updates"}
-    assert (waiting.awaits_pilot, waiting.request()["ensemble"]) == (True, "auto")
+    assert (type(waiting).__name__, waiting.as_asked()["ensemble"]) == ("Request", "auto")
     point_key = hashlib.sha256(b"2x2 0.2j 0.0 0.0 1 antiperiodic tslice").hexdigest()[:12]
     assert imaginary.stream(7, 0) == (7, int(point_key, 16), 0)
     (report,) = reports(index)

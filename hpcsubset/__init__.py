@@ -16,13 +16,14 @@ if TYPE_CHECKING:
     from hpcsubset.analysis.estimates import Estimate as Estimate
     from hpcsubset.analysis.point import PointAnalysis as PointAnalysis
     from hpcsubset.analysis.reweighting import Neighbours as Neighbours
-    from hpcsubset.api.analyze import History as History
     from hpcsubset.api.analyze import analyze as analyze
-    from hpcsubset.api.analyze import history as history
     from hpcsubset.api.exact import solve_exact as solve_exact
+    from hpcsubset.api.history import History as History
+    from hpcsubset.api.history import history as history
     from hpcsubset.api.measure import dirac_matrix as dirac_matrix
     from hpcsubset.api.measure import measure as measure
     from hpcsubset.api.measure import members as members
+    from hpcsubset.api.plot import plot as plot
     from hpcsubset.api.run import run as run
     from hpcsubset.api.transition import transition as transition
     from hpcsubset.api.weight import CanonicalWeight as CanonicalWeight
@@ -42,7 +43,7 @@ _HOMES = {
     "Estimate": "analysis.estimates",
     "Estimates": "analysis.correlations",
     "ExactResult": "exact.solver",
-    "History": "api.analyze",
+    "History": "api.history",
     "LinkFile": "storage.gauge.link_files",
     "Neighbours": "analysis.reweighting",
     "Outcome": "runs.driver",
@@ -53,9 +54,10 @@ _HOMES = {
     "Weight": "api.weight",
     "analyze": "api.analyze",
     "dirac_matrix": "api.measure",
-    "history": "api.analyze",
+    "history": "api.history",
     "measure": "api.measure",
     "members": "api.measure",
+    "plot": "api.plot",
     "read_links": "storage.gauge.link_files",
     "run": "api.run",
     "solve_exact": "api.exact",

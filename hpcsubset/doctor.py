@@ -17,7 +17,7 @@ import numpy as np
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import ENGINES
-from hpcsubset.engines.sums import Sums
+from hpcsubset.engines.sums import Extras, Sums
 from hpcsubset.errors import InputError, SharedError
 from hpcsubset.exact.closed_forms import two_by_two_parts
 from hpcsubset.parallel import launcher, threads
@@ -191,7 +191,7 @@ def _deviations() -> Iterator[float]:
     ):
         for name, engine in ENGINES.items():
             for isa in instruction_sets.available():
-                sums = sum_alone(engine(model, isa), links, model.subset, False)
+                sums = sum_alone(engine(model, isa), links, model.subset, Extras.NONE)
                 yield _checked(sums.sigma * np.exp(sums.log_scale) / expected - 1, name, isa, model)
 
 
@@ -203,9 +203,9 @@ def _tree_deviations() -> Iterator[float]:
         model = Model(Lattice(extents), mu=0.3, mass=mass, beta=0.5, subset=name)
         links = hot_links(model.lattice, rng)
         subset = model.subset.draw(links, model.beta, rng)
-        expected = sum_alone(ENGINES["lu"](model, "baseline"), links, subset, True)
+        expected = sum_alone(ENGINES["lu"](model, "baseline"), links, subset, Extras.ALL)
         for isa in instruction_sets.available():
-            sums = sum_alone(ENGINES["tree"](model, isa), links, subset, True)
+            sums = sum_alone(ENGINES["tree"](model, isa), links, subset, Extras.ALL)
             unit = np.exp(sums.log_scale - expected.log_scale)
             for name in Sums._fields[Sums._fields.index("sigma") :]:
                 gap = (unit * getattr(sums, name) - getattr(expected, name)) / expected.abs_mean

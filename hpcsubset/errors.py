@@ -1,5 +1,7 @@
-"""The errors that a caller is meant to handle."""
+"""The errors that a caller is meant to handle, and the warnings that a caller gets."""
 
+import inspect
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from errno import EDQUOT, EFBIG, EIO, ENOSPC
@@ -12,6 +14,14 @@ class InputError(ValueError):
 
 class SharedError(RuntimeError):
     """A failure that every rank raises together, so that none waits for another. One line."""
+
+
+def warn_caller(text: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points to the line which has called into this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
 
 
 @contextmanager

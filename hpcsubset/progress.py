@@ -5,7 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from hpcsubset.parallel.world import is_first_rank
 from hpcsubset.text import span
@@ -48,7 +48,12 @@ def progress_meter(unit: str = "step", *, quiet: bool = False) -> Iterator["Prog
 
 
 def _is_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+    """A bar does not fit one that reports no size."""
+    if sys.stderr is None or not sys.stderr.isatty() or os.environ.get("TERM") == "dumb":
+        return False
+    with suppress(OSError):
+        return all(os.get_terminal_size(sys.stderr.fileno()))
+    return True
 
 
 def _log_pause(elapsed: float) -> float:

@@ -1,6 +1,8 @@
-"""Tables and times, for people to read."""
+"""Tables and times for people to read, and JSON for programs."""
 
+import cmath
 import dataclasses
+import json
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -55,3 +57,23 @@ def _shown(value: Any) -> str:
     if hasattr(value, "parameters"):
         return heading(value.parameters())
     return f"an array of shape {value.shape}" if getattr(value, "ndim", 0) else str(value)
+
+
+def print_json(data: object) -> None:
+    """Strict JSON: a complex number is [re, im], and one that is not finite is null."""
+    print(json.dumps(_plain(data), indent=2, allow_nan=False))
+
+
+def _plain(data: object) -> object:
+    if hasattr(data, "tolist"):  # numpy's arrays and scalars
+        data = data.tolist()
+    match data:
+        case dict():
+            return {str(key): _plain(value) for key, value in data.items()}
+        case list() | tuple():
+            return [_plain(value) for value in data]
+        case complex():
+            return [data.real, data.imag] if cmath.isfinite(data) else None
+        case float():
+            return data if cmath.isfinite(data) else None
+    return data

@@ -41,9 +41,13 @@ for word; do
     previous=$word
 done
 
+# After a lost rank, srun reports that it had to kill it. The other ranks then leave this file.
+export HPCSUBSET_LOST_RANK_FILE=$PWD/.hpcsubset-$SLURM_JOB_ID-lost-rank
+
 # Five minutes before the limit the ranks get SIGUSR1, write a checkpoint and exit 75.
 srun --kill-on-bad-exit "$program" run --resume "$@" --point "$point" --output "${scan%.h5}-$point.h5"
 status=$?
+rm "$HPCSUBSET_LOST_RANK_FILE" 2>/dev/null && status=75
 
 # The cap keeps a job that is too short to make progress from using up the account.
 # One task's SLURM_JOB_ID is that of the whole array, so the task is named in full.

@@ -1,8 +1,11 @@
 #!/bin/bash
 # A run on this machine, one rank per core. Stop it with Ctrl-C; the same command continues it:
 #
-#     [RANKS=N] local.sh INPUT.toml [flags of hpcsubset run]
+#     [RANKS=N] local.sh [transition] INPUT.toml [flags of the command]
 set -eu
+
+command=run
+[[ ${1-} == transition ]] && { command=$1; shift; }
 
 # After `make setup` this works without activating the environment.
 command -v hpcsubset >/dev/null || PATH=$(cd "$(dirname "$0")/.." && pwd)/.venv/bin:$PATH
@@ -37,7 +40,7 @@ export OMPI_MCA_hwloc_base_binding_policy=${OMPI_MCA_hwloc_base_binding_policy:-
 # After Ctrl-C, Open MPI kills its ranks too soon for a checkpoint. So mpirun gets a process group
 # that the terminal does not signal, and is sent SIGUSR1 instead. A second Ctrl-C ends it at once.
 set -m
-mpirun -n "${RANKS:-$(ranks)}" hpcsubset run --resume "$@" </dev/null &
+mpirun -n "${RANKS:-$(ranks)}" hpcsubset "$command" --resume "$@" </dev/null &
 job=$!
 set +m
 trap 'kill -USR1 $job; trap "kill $job" INT' INT

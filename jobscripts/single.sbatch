@@ -1,7 +1,7 @@
 #!/bin/bash
 # One job, which requeues itself until the run is finished:
 #
-#     sbatch [--ntasks=N] [--time=T] single.sbatch INPUT.toml [flags of hpcsubset run]
+#     sbatch [--ntasks=N] [--time=T] single.sbatch [transition] INPUT.toml [flags of the command]
 #
 # Edit the account, the partition and the modules. `hpcsubset run INPUT.toml --dry-run` suggests N.
 
@@ -29,9 +29,16 @@ if [[ $SLURM_CPUS_PER_TASK ]]; then # srun does not always take this over from s
     export SRUN_CPUS_PER_TASK=${SRUN_CPUS_PER_TASK:-$SLURM_CPUS_PER_TASK}
 fi
 
+command=run
+[[ ${1-} == transition ]] && { command=$1; shift; }
+
+# After a lost rank, srun reports that it had to kill it. The other ranks then leave this file.
+export HPCSUBSET_LOST_RANK_FILE=$PWD/.hpcsubset-$SLURM_JOB_ID-lost-rank
+
 # Five minutes before the limit the ranks get SIGUSR1, write a checkpoint and exit 75.
-srun --kill-on-bad-exit "$program" run --resume "$@"
+srun --kill-on-bad-exit "$program" "$command" --resume "$@"
 status=$?
+rm "$HPCSUBSET_LOST_RANK_FILE" 2>/dev/null && status=75
 
 # The cap keeps a job that is too short to make progress from using up the account.
 if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 200)); then

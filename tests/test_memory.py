@@ -108,11 +108,11 @@ LARGE = {"lattice": "4x4x4x8", "mass": 1e-4, "subset": "none"}
     ("given", "limit", "cause"),
     [
         (LARGE, 3 * MATRIX, "the engine, the proposal"),
-        (LARGE | {"susceptibility": True}, 7 * MATRIX, "--susceptibility"),
-        (LARGE | {"canonical": True}, 4.2 * MATRIX, "--canonical"),
+        (LARGE | {"susceptibility": True}, 7 * MATRIX, "susceptibility=True"),
+        (LARGE | {"canonical": True}, 4.2 * MATRIX, "canonical=True"),
         (LARGE | {"mu": "0:1:0.01", "chains": 4}, 6 * MATRIX, "the links of all chains"),
         (LARGE | {"subset": "drawn:100", "proposal": "plain"}, 1.1 * MATRIX, "the engine"),
-        ({"lattice": "256x2"}, 2 * 10**8, "the proposal"),
+        ({"lattice": "256x2", "subset": "full"}, 2 * 10**8, "the proposal"),
     ],
 )
 def test_a_run_counts_all_that_it_holds_at_once(memory_limit, tmp_path, given, limit, cause):

@@ -33,7 +33,17 @@ LAYERS = [
         "parallel",
         "progress",
     ),
-    *("storage", "analysis", "runs", "phase_diagram", "api", "search", "doctor", "bench"),
+    *(
+        "storage",
+        "analysis",
+        "display",
+        "runs",
+        "phase_diagram",
+        "api",
+        "search",
+        "doctor",
+        "bench",
+    ),
     "reproduce",
     "cli",
 ]

@@ -31,14 +31,14 @@ cdef extern from "dense/members.hpp" namespace "dense" nogil:
         MemberSum(const Field &, double mass, Form, double beta, int flavours, bint) except +
         vector[Group] groups
         bint shares_action
-        void load(const Link *links, bint observables)
+        void load(const Link *links, bint loops, bint slopes) except +
         void sum(int64_t first, int64_t stop, double *row) except +
 
 
 cdef extern from "dense/updates.hpp" namespace "dense" nogil:
     cdef struct Tally:
         long accepted, inversions, sites
-        double travel, log_change, drift, mu_slope
+        double travel, log_change, drift, mu_slope, mass_slope, plaquette, polyakov
 
     cdef cppclass Updater:
         Updater(
@@ -113,14 +113,14 @@ cdef class Members:
         self.sum.shares_action = shares_action
         self.item_members, self.items = item_members, members // max(item_members, 1)
 
-    def load(self, links, bint observables):
-        """Take a copy of the field."""
+    def load(self, links, bint loops, bint slopes):
+        """Take a copy of the field, whose rows are to have loops, or derivatives, or both."""
         cdef cnp.ndarray field = cnp.PyArray_FROM_OTF(
             links, cnp.NPY_COMPLEX128, cnp.NPY_ARRAY_IN_ARRAY
         )
         if cnp.PyArray_SIZE(field) != 9 * self.link_count:
             raise ValueError("the links do not fit the lattice")
-        self.sum.load(<const Link *> cnp.PyArray_DATA(field), observables)
+        self.sum.load(<const Link *> cnp.PyArray_DATA(field), loops, slopes)
         self.loaded = True
 
     def sum_items(self, int64_t first, int64_t stop):
@@ -172,7 +172,9 @@ cdef class LinkUpdater:
     cdef readonly double log_change  # of |det D|^flavours in the last call, from its ratios
     cdef readonly double drift  # the largest residual of an inverse that the last call relied on
     cdef readonly long inversions  # that the last call made
-    cdef readonly double density  # its estimate of <d ln |w| / d mu> / V; NaN near a singular D
+    # Its estimates of the density, the condensate, the plaquette and the Polyakov loop with the
+    # weight |w|. The first two are NaN near a singular D.
+    cdef readonly tuple means
 
     cdef Updater *updater
     cdef int link_count
@@ -198,7 +200,10 @@ cdef class LinkUpdater:
         cdef Tally tally = self.updater.tally
         self.travel, self.log_change = tally.travel / visits, tally.log_change
         self.drift, self.inversions = tally.drift, tally.inversions
-        self.density = tally.mu_slope / tally.sites / 2  # half of all sites are even
+        cdef double sites = 2 * tally.sites  # half of all are even
+        self.means = (
+            tally.mu_slope / sites, tally.mass_slope / sites, tally.plaquette, tally.polyakov
+        )
         return <double> tally.accepted / visits / hits
 
     def log_abs_det(self, cnp.ndarray links not None):

@@ -60,7 +60,7 @@ class Dirac {
     // The even sites, against the order of elimination: the order in which `focus` takes them.
     const std::vector<int> &route() const { return route_; }
 
-    // Eliminate the sites in the folded order, or in its reverse. Discards factors and inverse.
+    // Eliminate the sites in the order of their places, or in its reverse. Discards factors and inverse.
     void set_direction(bool is_reversed) {
         if (is_reversed == is_reversed_) return;
         is_reversed_ = is_reversed;
@@ -82,6 +82,7 @@ class Dirac {
     // this call allocates it.
     void invert(const std::vector<int> &sites) {
         is_wanted_.assign(size_ / 3, false);
+        has_all_columns_ = sites.size() == route_.size();
         for (int x : sites) {
             if (form_ != REDUCED) is_wanted_[places_[x] / 3] = true;
             for (int i = 0; i < field.sides && is_massive(); i++)
@@ -98,7 +99,7 @@ class Dirac {
         const int bottom = extents_[x].bottom, columns = is_massive() ? bottom : places_[x] + 3;
         for (size_t part = 0; part < factors_.size(); part++) {
             const Lu &factors = factors_[part];
-            int top = extents_[x].top;
+            int top = has_all_columns_ ? extents_[x].top : extents_[x].probed_top;
             const auto will_change = [&](int site) {
                 for (int c = 0; c < 3; c++) top = std::min(top, factors.step_of(places_[site] + c));
             };
@@ -158,7 +159,8 @@ class Dirac {
     }
 
     // A cheap probe of the error of G: the traces of D G - 1 and G D - 1 on the site. The window of
-    // the reduced form makes those vanish whatever its error, so there a neighbour stands in.
+    // the reduced form makes those vanish whatever its error, so there a neighbour stands in. Its row
+    // of G takes many columns, and its column many rows, each of which must then follow the field.
     double residual(int x, const Window &window) const {
         const auto excess = [&](const Link &centre, auto term) {
             Scalar total = is_massive() ? scaled(diagonal, trace(centre)) : Scalar{};
@@ -169,7 +171,8 @@ class Dirac {
             const int y = first_neighbour(x);
             return excess(propagator(y, y), [&](int side) {
                 const int z = field.neighbour(y, side);
-                return trace_of_product(field.hop(y, side), propagator(z, y));
+                return has_all_columns_ ? trace_of_product(propagator(y, z), field.hop_back(y, side))
+                                        : trace_of_product(field.hop(y, side), propagator(z, y));
             });
         }
         const auto from_left = [&](int side) {
@@ -205,6 +208,7 @@ class Dirac {
   private:
     struct Extent {
         int top, bottom;  // of the rows of G that a site reads; `bottom` holds for later sites too
+        int probed_top;  // with those that `residual` reads of a column
     };
 
     void arrange() {
@@ -222,13 +226,12 @@ class Dirac {
                 top = std::min(top, places_[site]), bottom = std::max(bottom, places_[site] + 3);
             };
             if (form_ == WHOLE) cover(x);
-            const int probed = first_neighbour(x);
-            for (int i = 0; i < field.sides; i++) {
-                cover(field.neighbour(x, i));
-                for (int j = 0; j < field.sides && form_ == REDUCED; j++)
+            for (int i = 0; i < field.sides; i++) cover(field.neighbour(x, i));
+            const int probed = first_neighbour(x), own_top = top;
+            for (int i = 0; i < field.sides && form_ == REDUCED; i++)
+                for (int j = 0; j < field.sides; j++)
                     cover(field.neighbour(field.neighbour(probed, i), j));
-            }
-            extents_[x] = {top, bottom};
+            extents_[x] = {own_top, bottom, top};
             route_.push_back(x);
         }
         std::reverse(route_.begin(), route_.end());
@@ -315,7 +318,7 @@ class Dirac {
     const Form form_;
     const int size_;
     double scale_;  // about the largest entry that any field can give
-    bool is_reversed_ = false;
+    bool is_reversed_ = false, has_all_columns_ = false;
     std::vector<int> order_, route_;
     std::vector<int> places_;  // by site: its first row, and its first column
     std::vector<Extent> extents_;  // by site

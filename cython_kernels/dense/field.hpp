@@ -1,8 +1,10 @@
 // The links as each site sees them.
 #pragma once
 
+#include <array>
 #include <vector>
 
+#include "common/loops.hpp"
 #include "common/su3.hpp"
 
 namespace dense {
@@ -29,10 +31,17 @@ class Field {
                 ends_[2 * link] = {y, ahead[link], {}, {}};
                 ends_[y * sides + 2 * nu + 1] = {x, behind[link], {}, {}};
             }
+        const int d = dimensions;
+        for (int a = 0; a < d; a++)
+            for (int b = a + 1; b < d; b++)
+                for (int x = 0; x < volume; x++)
+                    plaquettes.push_back({x * d + a, neighbour(x, 2 * a) * d + b,
+                                          neighbour(x, 2 * b) * d + a, x * d + b});
     }
 
     const int nt, volume, dimensions, sides;
     const std::vector<int> parity, places;  // by site; the places make D a band
+    std::vector<std::array<int, 4>> plaquettes;  // their links, as for `plaquette_trace`
 
     int link_count() const { return volume * dimensions; }
     int neighbour(int x, int side) const { return end(x, side).neighbour; }
@@ -71,6 +80,17 @@ class Field {
                 total = total + path(x, turn) * path(beside, side) * path(across, turn ^ 1);
             }
         return total;
+    }
+
+    // The traces of all plaquettes and Polyakov loops of these links, in the vectors that are given.
+    void trace_plaquettes(const Link *links, std::vector<Scalar> &traces) const {
+        traces.clear();
+        for (const auto &numbers : plaquettes) traces.push_back(plaquette_trace(links, numbers.data()));
+    }
+    void trace_polyakov_loops(const Link *links, std::vector<Scalar> &traces) const {
+        traces.clear();
+        for (int start = 0; start < volume / nt; start++)
+            traces.push_back(polyakov_trace(links + start * dimensions, link_count() / nt, nt));
     }
 
   private:

@@ -25,28 +25,22 @@ class MemberSum {
           flavours_(flavours),
           updates_(updates),
           links_(field_.link_count()),
-          turns_(links_.size()),
-          polyakov_loops_(field_.volume / field_.nt) {
-        const int d = field_.dimensions;
-        for (int a = 0; a < d; a++)
-            for (int b = a + 1; b < d; b++)
-                for (int x = 0; x < field_.volume; x++)
-                    plaquettes_.push_back({{x * d + a, field_.neighbour(x, 2 * a) * d + b,
-                                            field_.neighbour(x, 2 * b) * d + a, x * d + b}, {}});
-    }
+          turns_(links_.size()) {}
 
     std::vector<Group> groups;
     bool shares_action = false;  // whether all members carry the action of the field as loaded
 
-    void load(const Link *links, bool observables) {
+    void load(const Link *links, bool loops, bool slopes) {
         std::copy_n(links, links_.size(), links_.begin());
         std::fill(turns_.begin(), turns_.end(), 0);
         field_.load(links);
-        observables_ = observables;
+        loops_ = loops, slopes_ = slopes;
         log_members_ = 0;
         for (const Group &group : groups) log_members_ += std::log(group.rotations.size());
-        if (observables || beta_) trace_plaquettes();
-        if (observables) trace_polyakov_loops();
+        if (loops) field_.trace_polyakov_loops(links, polyakov_loops_);
+        if (!loops && !beta_) return;
+        field_.trace_plaquettes(links, plaquettes_);
+        loaded_plaquette_ = mean_plaquette();
     }
 
     // The row of these members.
@@ -61,15 +55,10 @@ class MemberSum {
     static constexpr double LARGEST_INVERSE = 1e4;  // an update loses that many times eps
     static constexpr double LARGEST_DRIFT = 1e-11;
 
-    struct Plaquette {
-        int links[4];  // U_p = U_0 U_1 (U_3 U_2)^dagger
-        Scalar trace;  // tr U_p / 3 of the field as loaded
-    };
-
     void add_each(int64_t first, int64_t stop, double *total) {
         for (int64_t number = first; number < stop; number++) {
             const Determinant determinant = factorise(number);
-            if (observables_) invert();
+            if (slopes_) invert();
             add_member(determinant, total);
         }
     }
@@ -148,9 +137,9 @@ class MemberSum {
         field_.set_link(link, turns ? CENTRE[turns] * links_[link] : links_[link]);
     }
 
-    // Add the present member. For observables, `dirac_` must hold its inverse.
+    // Add the present member. For the slopes, `dirac_` must hold its inverse.
     void add_member(const Determinant &determinant, double *total) {
-        const double plaquette = observables_ || beta_ ? mean_plaquette() : 0;
+        const double plaquette = loops_ || beta_ ? mean_plaquette() : 0;
         const double coupling = beta_ * plaquettes_.size();
         const double action = coupling * (1 - (shares_action ? loaded_plaquette_ : plaquette));
         Scalar phase = {1, 0};
@@ -168,11 +157,13 @@ class MemberSum {
                            4 * (flavours_ * std::fabs(determinant.log_abs) + log_members_) +
                            8 * std::fabs(coupling));
         store(ROW_SIGMA, {1, 0});
-        if (observables_) {
-            const Scalar polyakov = mean_polyakov_loop();
+        if (slopes_) {
             const auto [by_mu, by_mass] = log_det_slopes();
             store(ROW_DSIGMA_DMU, scaled(flavours_, by_mu));
             store(ROW_DSIGMA_DM, scaled(flavours_, by_mass));
+        }
+        if (loops_) {
+            const Scalar polyakov = mean_polyakov_loop();
             store(ROW_PLAQUETTE, {plaquette, 0});
             store(ROW_POLYAKOV, polyakov);
             store(ROW_ANTI_POLYAKOV, conj(polyakov));
@@ -197,10 +188,11 @@ class MemberSum {
 
     double mean_plaquette() const {
         double total = 0;
-        for (const auto &[links, trace] : plaquettes_) {
+        for (size_t p = 0; p < plaquettes_.size(); p++) {
+            const auto &links = field_.plaquettes[p];
             const int turns =
                 turns_[links[0]] + turns_[links[1]] + 2 * (turns_[links[2]] + turns_[links[3]]);
-            total += (CENTRE[turns % 3] * trace).re;
+            total += (CENTRE[turns % 3] * plaquettes_[p]).re;
         }
         return total / std::max<size_t>(1, plaquettes_.size());
     }
@@ -217,36 +209,16 @@ class MemberSum {
         return scaled(1.0 / slice, total);
     }
 
-    void trace_plaquettes() {
-        for (auto &[links, trace] : plaquettes_) {
-            const Link one_way = links_[links[0]] * links_[links[1]];
-            const Link other_way = links_[links[3]] * links_[links[2]];
-            trace = scaled(1.0 / 3, trace_of_product(one_way, dagger(other_way)));
-        }
-        loaded_plaquette_ = mean_plaquette();
-    }
-
-    void trace_polyakov_loops() {
-        const int slice = polyakov_loops_.size();
-        for (int start = 0; start < slice; start++) {
-            Link line = field_.path(start, 0);
-            for (int x = start + slice; x < field_.volume; x += slice)
-                line = line * field_.path(x, 0);
-            polyakov_loops_[start] = scaled(1.0 / 3, trace(line));
-        }
-    }
-
     Dirac dirac_;
     Field &field_;  // the present member
     const double beta_;
     const int flavours_;
     const bool updates_;
-    bool observables_ = false;
+    bool loops_ = false, slopes_ = false;
     double log_members_ = 0, loaded_plaquette_ = 0;
     std::vector<Link> links_;  // as loaded
     std::vector<int> turns_;  // by link: its power of omega in the present member
-    std::vector<Plaquette> plaquettes_;
-    std::vector<Scalar> polyakov_loops_;
+    std::vector<Scalar> plaquettes_, polyakov_loops_;  // their traces in the field as loaded
 };
 
 }  // namespace dense

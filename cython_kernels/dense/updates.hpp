@@ -85,7 +85,9 @@ struct Tally {
     double log_change;  // of |det D|^flavours, from the accepted ratios
     double drift;  // the largest residual of an inverse that was relied on
     long sites;  // visits to even sites
-    double mu_slope;  // their sum of d ln |w| / d mu on each site's links, or NaN without an inverse
+    // Their sums of the site's share in d ln |w| / d mu and d ln |w| / dm, or NaN without an inverse.
+    double mu_slope, mass_slope;
+    double plaquette, polyakov;  // the real parts of their means, on the links that it has left
 };
 
 class Updater {
@@ -123,6 +125,8 @@ class Updater {
             else if (!sweep(&kind == &whole ? count : rest)) return;
         }
         field_.save(links);
+        field_.trace_plaquettes(links, traces_), tally.plaquette = mean_trace();
+        field_.trace_polyakov_loops(links, traces_), tally.polyakov = mean_trace();
     }
 
     double log_abs_det(const Link *links) {
@@ -195,7 +199,15 @@ class Updater {
     void measure(int x) {
         const double slope = dirac_.mu_slope(x, window_.inward, window_.outward).re;
         tally.mu_slope += residual_ < MEASURABLE ? flavours_ * slope : NAN;
+        if (dirac_.is_massive())  // the odd sites have the same trace as the even ones
+            tally.mass_slope += residual_ < MEASURABLE ? 4 * flavours_ * trace(window_.centre).re : NAN;
         tally.sites++;
+    }
+
+    double mean_trace() const {
+        double total = 0;
+        for (const Scalar &each : traces_) total += each.re;
+        return total / std::max<size_t>(traces_.size(), 1);
     }
 
     // Rotate all links that cross a wall by one cube root of unity, which leaves S alone. At weak
@@ -256,6 +268,7 @@ class Updater {
     int hits_;
     double step_;
     std::vector<int> sites_;  // of the present sweep
+    std::vector<Scalar> traces_;
     Window window_;
     double residual_;  // of the window
     double log_det_;

@@ -6,6 +6,7 @@
 
 #include <algorithm>
 
+#include "common/loops.hpp"
 #include "problem.hpp"
 
 namespace tree {
@@ -18,33 +19,25 @@ struct Traces {
     };
 
     std::vector<Plaquette> temporal;
-    double spatial;                // the sum of Re tr U_p / 3 over the other plaquettes
+    double spatial = 0;             // the sum of Re tr U_p / 3 over the other plaquettes
     std::vector<Scalar> polyakov;  // tr P / 3 at each spatial site
+
+    void clear() { temporal.clear(), polyakov.clear(), spatial = 0; }
 
     void measure(const Problem &problem) {
         const int d = problem.dimensions, vs = problem.spatial_volume();
         const Block<Scalar> *u = problem.links;
-        temporal.clear(), polyakov.clear(), spatial = 0;
+        clear();
         for (int p = 0; p < problem.plaquette_count; p++) {
             const int32_t *link = problem.plaquette_links + 4 * p;
-            const Block<Scalar> one_way = product(u[link[0]], u[link[1]]);
-            const Block<Scalar> other_way = product(u[link[3]], u[link[2]]);
-            Scalar trace{};
-            for (int r = 0; r < 3; r++)
-                for (int c = 0; c < 3; c++)
-                    trace =
-                        plus_product(trace, one_way[r][c], scaled(1.0 / 3, conj(other_way[r][c])));
+            const Scalar trace = plaquette_trace(u, link);
             if (link[0] % d)
                 spatial += trace.re;
             else
                 temporal.push_back({{link[0] / d, link[2] / d},
                                     {trace.re, (CENTRE[1] * trace).re, (CENTRE[2] * trace).re}});
         }
-        for (int s = 0; s < vs; s++) {
-            Block<Scalar> line = u[s * d];
-            for (int t = 1; t < problem.nt; t++) line = product(line, u[(t * vs + s) * d]);
-            polyakov.push_back(scaled(1.0 / 3, line[0][0] + line[1][1] + line[2][2]));
-        }
+        for (int s = 0; s < vs; s++) polyakov.push_back(polyakov_trace(u + s * d, vs * d, problem.nt));
     }
 
     // The Wilson action of the field as given, over beta.
@@ -52,11 +45,6 @@ struct Traces {
         double sum = spatial;
         for (const Plaquette &p : temporal) sum += p.value[0];
         return problem.plaquette_count - sum;
-    }
-
-  private:
-    static Block<Scalar> product(const Block<Scalar> &a, const Block<Scalar> &b) {
-        return Block<Scalar>::of(ENTRIES { return dot(a[r], b[0][c], b[1][c], b[2][c]); });
     }
 };
 

@@ -13,15 +13,26 @@ using Entry = Jet<Lanes, 0>;
 using Tile = Block<Entry>;
 using Matrix = View<Tile>;
 
-// out = in - left right
-INLINE void subtract(Tile &out, const Tile &in, const Tile &left, const Tile &right) {
-    ROLL for (int c = 0; c < 3; c++) {
-        Entry sums[3] = {in[0][c], in[1][c], in[2][c]};
-        UNROLL for (int k = 0; k < 3; k++) {
-            Entry x = right[k][c];
-            UNROLL for (int r = 0; r < 3; r++) sums[r] = minus_product(sums[r], left[r][k], x);
-        }
-        UNROLL for (int r = 0; r < 3; r++) out[r][c] = sums[r];
+// out = in - left right, less a second such product if one is given. The sums stay in registers:
+// all of them where there are 32, and else one column.
+template <class... Second>
+INLINE void subtract(Tile &out, const Tile &in, const Tile &left, const Tile &right,
+                     const Second &...second) {
+    constexpr int WIDTH = LANES == 8 ? 3 : 1;
+    ROLL for (int first = 0; first < 3; first += WIDTH) {
+        Entry sums[3][WIDTH];
+        const auto each = [&](auto visit) FLAT {
+            UNROLL for (int r = 0; r < 3; r++)
+                UNROLL for (int c = 0; c < WIDTH; c++) visit(sums[r][c], r, first + c);
+        };
+        const auto take = [&](const Tile &a, const Tile &b) FLAT {
+            UNROLL for (int k = 0; k < 3; k++)
+                each([&](Entry &sum, int r, int c) FLAT { sum = minus_product(sum, a[r][k], b[k][c]); });
+        };
+        each([&](Entry &sum, int r, int c) FLAT { sum = in[r][c]; });
+        take(left, right);
+        if constexpr (sizeof...(second)) take(second...);
+        each([&](Entry &sum, int r, int c) FLAT { out[r][c] = sum; });
     }
 }
 
@@ -31,11 +42,16 @@ struct Step {
     int count;
     Pivot<Entry> pivot;
     std::vector<Tile> solved;  // X: the pivot's inverse times its row
+    Matrix source;  // that it was last applied to
 
     explicit Step(int most) : live(most + 1), solved(most) {}
 
-    // `out` may be `in`.
-    __attribute__((noinline)) void forwards(Matrix in, Matrix out) {
+    // `out` may be `in`. The matrices outgrow the cache, so two steps share one pass over them: one
+    // that `is_deferred` makes only the diagonal and what the next needs first, its row and column.
+    // That one gets it as `before`, and makes the rest of both.
+    __attribute__((noinline)) void forwards(Matrix in, Matrix out, const Step *before,
+                                            bool is_deferred) {
+        source = in;
         const int *blocks = live.data(), n = count, last = blocks[n];
         Tile *x = solved.data();
         pivot.eliminate(0, in[last][last]);
@@ -51,9 +67,21 @@ struct Step {
             const int row = blocks[i];
             Tile *to = out[row];
             const Tile *from = in[row];
-            ROLL for (int j = 0; j < n; j++)
-                if (const int column = blocks[j]; column != (row ^ 1))
-                    subtract(to[column], from[column], from[last], x[j]);
+            const Tile &left = from[last];
+            if (is_deferred && i < n - 1) {
+                ROLL for (int j : {i, n - 1}) subtract(to[blocks[j]], from[blocks[j]], left, x[j]);
+            } else if (before) {
+                const Tile *old = before->source[row], *old_x = before->solved.data();
+                const Tile &old_left = old[before->live[n + 1]];
+                subtract(to[row], from[row], left, x[i]);
+                ROLL for (int j = 0; j < n; j++)
+                    if (const int column = blocks[j]; (column ^ row) > 1)
+                        subtract(to[column], old[column], old_left, old_x[j], left, x[j]);
+            } else {
+                ROLL for (int j = 0; j < n; j++)
+                    if (const int column = blocks[j]; column != (row ^ 1))
+                        subtract(to[column], from[column], left, x[j]);
+            }
         }
     }
 

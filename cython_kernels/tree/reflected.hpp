@@ -17,17 +17,26 @@ namespace tree {
 
 template <int N>
 class ReflectedWalk {
-    static constexpr bool OBSERVABLES = N > 0;
+    static constexpr bool SLOPES = N > 0;
 
   public:
     static constexpr int DERIVATIVES = N;
+    static constexpr bool HAS_LOOPS = true;  // which cost next to nothing here
 
     struct Batch {
         int depth, levels;  // that are walked, and that the tree has
         Word root, lanes[LANES];
     };
 
+    // Where to write ln w of each member, if at all. A repair writes over what it distrusts.
+    struct Listing {
+        Scalar *logs;
+        int64_t first;  // the number of the member at logs[0]
+        double log_boltzmann;
+    };
+
     const Reflections &levels;
+    Listing listing{};
 
     ReflectedWalk(const Problem &problem, const Traces &traces, const Reflections &reflections)
         : levels(reflections), problem_(problem), traces_(traces) {}
@@ -57,8 +66,8 @@ class ReflectedWalk {
         batch.lanes[lane] = levels.word(member);
     }
 
-    Subtrees<N> sum(const Root<N> &root, const Batch &batch) {
-        batch_ = &batch, sums_ = Tally<N, OBSERVABLES>{};
+    Subtrees<N, true> sum(const Root<N> &root, const Batch &batch) {
+        batch_ = &batch, sums_ = Tally<N, true>{};
         const int sites = levels.sites_in(batch.levels), walked = levels.sites_in(batch.depth);
         const Node top{{memory_.data(), 2 * sites}, {memory_.data() + 4 * sites * sites, 2 * sites},
                        memory_.data() + COPIES * 4 * sites * sites};
@@ -67,10 +76,13 @@ class ReflectedWalk {
         });
         for (int block = 0; block < 2 * sites; block++)
             noise(sites)[block] = constant<Lanes>(root.noise[block / 2]);
-        const Entry sigma = fix(top, top.s, sites, batch.depth, {Entry::one(), Lanes{}, 0});
+        Path path{Entry::one(), {}, Lanes{}, 0};
+        for (size_t site = sites; site < levels.sites.size(); site++) add_line(site, path);
+        root_ = &root;
+        const Entry sigma = fix(top, top.s, sites, batch.depth, path);
 
         sums_.sigma.part[0] = sigma.value();
-        if constexpr (OBSERVABLES) {
+        if constexpr (SLOPES)
             each_block(sites, walked, [&](int row, int column, auto entry) {
                 for (int r = 0; r < 3; r++)
                     for (int c = 0; c < 3; c++)
@@ -79,13 +91,12 @@ class ReflectedWalk {
                                 plus_product(sums_.sigma.part[k], entry(root, r, c, k),
                                              top.propagator[column][row][c][r].value());
             });
-            Scalar polyakov{};
-            for (const Scalar &loop : traces_.polyakov) polyakov = polyakov + loop;
-            const double plaquettes = problem_.plaquette_count - traces_.action(problem_);
-            sums_.add_plaquettes(sigma.value(), constant<Lanes>(plaquettes));
-            sums_.shift_polyakov(broadcast(polyakov));
-        }
-        return Subtrees<N>::below(root, sums_, constant<Lanes>(1), problem_.flavours);
+        Scalar polyakov{};
+        for (const Scalar &loop : traces_.polyakov) polyakov = polyakov + loop;
+        const double plaquettes = problem_.plaquette_count - traces_.action(problem_);
+        sums_.add_plaquettes(sigma.value(), constant<Lanes>(plaquettes));
+        sums_.shift_polyakov(broadcast(polyakov));
+        return Subtrees<N, true>::below(root, sums_, constant<Lanes>(1), problem_.flavours);
     }
 
   private:
@@ -93,7 +104,7 @@ class ReflectedWalk {
     using Tile = minors::Tile;
     using Matrix = minors::Matrix;
 
-    static constexpr size_t COPIES = 1 + OBSERVABLES;
+    static constexpr size_t COPIES = 1 + SLOPES;
 
     // For SplitMatrix.
     struct Parts {
@@ -133,6 +144,7 @@ class ReflectedWalk {
     // The way from the top of a lane's subtree to a node.
     struct Path {
         Entry det;
+        Complex<Lanes> polyakov;  // the change of the lines that are complete
         Lanes error;  // relative, in units of the machine epsilon
         Word word;    // the sites that take their second part
     };
@@ -163,9 +175,20 @@ class ReflectedWalk {
 
     INLINE int part(int site, Word word) const { return (word & levels.sites[site].bit) != 0; }
 
+    INLINE void add_line(int site, Path &path) const {
+        if (levels.sites[site].line < 0) return;
+        const auto &[shift, changes] = levels.lines[levels.sites[site].line];
+        Complex<Lanes> change{};
+        UNROLL for (int lane = 0; lane < LANES; lane++)
+            set(change, lane, changes[(batch_->lanes[lane] ^ path.word) >> shift & (changes.size() - 1)]);
+        path.polyakov = path.polyakov + change;
+    }
+
     // The sum of the weights below a node with so many sites left. Those above the first
     // `open` levels have their parts. The node's S is in `in`, and what follows goes to `node`.
-    Entry fix(const Node &node, Matrix in, int sites, int open, Path path) {
+    // Most of that S may still be missing, and follow from the step `before`.
+    Entry fix(const Node &node, Matrix in, int sites, int open, Path path,
+              const minors::Step *before = nullptr) {
         const int undecided = levels.sites_in(open);
         if (sites == 0) return leaf(path, Entry::one(), Lanes{}).weight;
         if (sites == undecided) return sites == 1 ? last_site(node, path) : branch(node, open, path);
@@ -180,11 +203,13 @@ class ReflectedWalk {
             const int block = step.live[i];
             noise(sites - 1)[block] = noise(sites)[block] + squared_size(in[block][block]);
         }
-        step.forwards(in, node.s);
+        const bool is_deferred = !before && sites - undecided > 1;
+        step.forwards(in, node.s, before, is_deferred);
+        add_line(sites - 1, path);
         path.det = path.det * step.pivot.det;
         path.error += root(noise(sites - 1)[step.live[step.count]] * step.pivot.smallness);
-        const Entry sigma = fix(node, node.s, sites - 1, open, path);
-        if constexpr (OBSERVABLES)
+        const Entry sigma = fix(node, node.s, sites - 1, open, path, is_deferred ? &step : nullptr);
+        if constexpr (SLOPES)
             step.backwards(in, node.propagator, scaled(double(problem_.flavours), sigma));
         return sigma;
     }
@@ -192,13 +217,13 @@ class ReflectedWalk {
     // Both options of the last open level. The second may overwrite the node's S.
     Entry branch(const Node &node, int open, Path path) {
         const int rest = levels.sites_in(open - 1), sites = levels.sites_in(open), n = 2 * sites;
-        Tile *const own = node.free + OBSERVABLES * n * n;
+        Tile *const own = node.free + SLOPES * n * n;
         const Node spare{{own, n}, {node.free, n}, own + n * n};
         const Entry first = fix(spare, node.s, sites, open - 1, path);
         Path other = path;
         other.word ^= levels.levels[open - 1].generator;
         const Entry second = fix({node.s, node.propagator, own}, node.s, sites, open - 1, other);
-        if constexpr (OBSERVABLES) merge(node.propagator, spare.propagator, rest, sites, path.word);
+        if constexpr (SLOPES) merge(node.propagator, spare.propagator, rest, sites, path.word);
         return first + second;
     }
 
@@ -236,10 +261,12 @@ class ReflectedWalk {
             const int block = part(0, path.word);
             const Tile &p = node.s[block][block];
             const Lanes size = squared_size(p);
+            Path whole = path;
+            add_line(0, whole);
             const auto [weight, slope] =
-                leaf(path, determinant(p), size * (root(size) + root(noise(1)[block])));
+                leaf(whole, determinant(p), size * (root(size) + root(noise(1)[block])));
             sigma = sigma + weight;
-            if constexpr (OBSERVABLES)
+            if constexpr (SLOPES)
                 UNROLL for (int r = 0; r < 3; r++)
                     UNROLL for (int c = 0; c < 3; c++)
                         node.propagator[block][block][c][r] = slope * cofactor(p, r, c);
@@ -261,13 +288,20 @@ class ReflectedWalk {
         const Lanes modulus = root(norm(weight));
         sums_.abs += modulus;
         sums_.error += modulus * path.error + root(norm(slope)) * error;
-        if constexpr (OBSERVABLES) {
-            Complex<Lanes> change{};
-            UNROLL for (int lane = 0; lane < LANES; lane++)
-                set(change, lane, levels.polyakov_change(batch_->lanes[lane] ^ path.word));
-            sums_.add_polyakov(weight.value(), change);
-        }
+        sums_.add_polyakov(weight.value(), path.polyakov);
+        if (listing.logs) list(path.word, weight.value());
         return {weight, scaled(double(problem_.flavours), slope)};
+    }
+
+    __attribute__((noinline)) void list(Word word, const Complex<Lanes> &weights) const {
+        const auto log_of = [](Scalar z) {
+            return Scalar{std::log(std::hypot(z.re, z.im)), std::atan2(z.im, z.re)};
+        };
+        const Scalar log_det = log_of(root_->det.mantissa.value()) + Scalar{root_->det.exponent * M_LN2, 0};
+        const Scalar unit = scaled(double(problem_.flavours), log_det) + Scalar{listing.log_boltzmann, 0};
+        for (int lane = 0; lane < LANES; lane++)
+            listing.logs[levels.number(batch_->lanes[lane] ^ word) - listing.first] =
+                unit + log_of(get(weights, lane));
     }
 
     // For each diagonal block, the squared size of the terms that have gone into it on the way down
@@ -277,7 +311,8 @@ class ReflectedWalk {
     const Problem &problem_;
     const Traces &traces_;
     const Batch *batch_;
-    Tally<N, OBSERVABLES> sums_;
+    const Root<N> *root_;
+    Tally<N, true> sums_;
     std::vector<Tile> memory_;
     std::vector<minors::Step> steps_;  // for each site
     std::vector<Lanes> noise_;

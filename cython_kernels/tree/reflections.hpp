@@ -16,6 +16,7 @@ struct Reflections {
     struct Site {
         int index;
         Word bit;
+        int line = -1;  // that is complete once the walk has fixed this site, if any
     };
     struct Level {
         int stop;  // its sites end here, and begin where those of the level below end
@@ -36,6 +37,9 @@ struct Reflections {
     void add_site(int index, Word bit) { sites.push_back({index, bit}); }
     void close_level(Word generator) { levels.push_back({int(sites.size()), generator}); }
     void add_line(int shift, const Scalar *change, int count) {
+        const auto is_on_it = [&](const Site &site) { return site.bit >> shift & (count - 1); };
+        if (auto last = std::find_if(sites.begin(), sites.end(), is_on_it); last != sites.end())
+            last->line = lines.size();
         lines.push_back({shift, {change, change + count}});
     }
     void set_links(const Block<Scalar> *first, int count) { links.assign(first, first + count); }
@@ -57,11 +61,12 @@ struct Reflections {
         return bits;
     }
 
-    Scalar polyakov_change(Word bits) const {
-        Scalar sum{};
-        for (const Line &line : lines)
-            sum = sum + line.change[bits >> line.shift & (line.change.size() - 1)];
-        return sum;
+    // The member's number has the option of level k as its bit k, which its first site shows.
+    int64_t number(Word bits) const {
+        int64_t found = 0;
+        for (int level = 0; level < count(); level++)
+            found |= int64_t((bits & sites[sites_in(level)].bit) != 0) << level;
+        return found;
     }
 
     // How many of the first levels a lane walks. Eight subtrees fill the lanes of any CPU, and

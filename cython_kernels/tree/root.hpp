@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cfloat>
+#include <utility>
 
 #include "jets.hpp"
 #include "problem.hpp"
@@ -95,6 +96,8 @@ class Bordered {
     double eliminate(Root<N> &root, int harmless = 0) {
         Determinant<N> &det = root.det;
         sizes_.clear();
+        const bool is_large = order_ >= LARGE;
+        factors_.resize(is_large ? rows_.size() : 0);
         for (int k = 0; k < order_; k++) {
             if (bring_pivot_up(k)) det.mantissa = scaled(-1.0, det.mantissa);
             Entry pivot = at(k, k);
@@ -103,7 +106,9 @@ class Bordered {
             if (norm(pivot) < TINY * TINY) pivot.part[0] = {TINY, 0};
             sizes_.push_back(std::sqrt(norm(pivot)));
             det.multiply(pivot);
-            clear_column(k, reciprocal(pivot));
+            if (!is_large) clear_column<false>(k, reciprocal(pivot));
+            else clear_column<true>(k, reciprocal(pivot));
+            if (is_large && (k % PANEL == PANEL - 1 || k == order_ - 1)) catch_up(k - k % PANEL, k + 1);
         }
         const double corner = std::sqrt(copy_corner(root.entries));
         if (order_ == 0) return corner;
@@ -118,6 +123,15 @@ class Bordered {
 
   private:
     static constexpr double TINY = DBL_EPSILON / 16;
+    // From this order on, a pivot changes only the columns of its panel at first. All others then
+    // get the changes of the whole panel in one pass, with the same rounding.
+    static constexpr int LARGE = 60, PANEL = 8;
+    static constexpr int CHUNK = (1 << 15) / (PANEL * sizeof(Jet<Lanes, N>));  // that fit the cache
+
+    struct Factors {  // by which a row is to lose the pivot rows of the panel
+        Entry of[PANEL];
+        bool has_any;
+    };
 
     struct Row {
         Jet<Lanes, N> *entries;
@@ -140,9 +154,11 @@ class Bordered {
         for (int row = k; row < order_; row++)
             if (const double size = norm(at(row, k)); size > largest) largest = size, best = row;
         std::swap(rows_[k], rows_[best]);
+        if (!factors_.empty()) std::swap(factors_[k], factors_[best]);
         return best != k;
     }
 
+    template <bool IN_PANEL>
     void clear_column(int k, const Entry &inverse) {
         const Row pivot = rows_[k];
         const int border = order_ / LANES, width = (columns_ + LANES - 1) / LANES;
@@ -153,14 +169,55 @@ class Bordered {
             UNROLL for (const Scalar &part : entry.part)
                 size += std::fabs(part.re) + std::fabs(part.im);
             if (size == 0) continue;
-            auto factor = broadcast(entry * inverse);
+            entry = entry * inverse;
+            auto factor = broadcast(entry);
             Jet<Lanes, N> *target = rows_[row].entries;
-            for (int c = (k + 1) / LANES; c < band_end; c++)
-                target[c] = minus_product(target[c], factor, pivot.entries[c]);
-            for (int c = border; c < width; c++)
-                target[c] = minus_product(target[c], factor, pivot.entries[c]);
+            const auto subtract = [&](int first, int stop) FLAT {
+                for (int c = first; c < stop; c++)
+                    target[c] = minus_product(target[c], factor, pivot.entries[c]);
+            };
+            if constexpr (IN_PANEL) {
+                if (!std::exchange(factors_[row].has_any, true)) std::fill_n(factors_[row].of, PANEL, Entry{});
+                factors_[row].of[k % PANEL] = entry;
+                subtract((k + 1) / LANES, std::min((k / PANEL + 1) * (PANEL / LANES), width));
+            } else {
+                subtract((k + 1) / LANES, band_end), subtract(border, width);
+            }
             rows_[row].band_end = std::max(rows_[row].band_end, pivot.band_end);
         }
+    }
+
+    // Subtract the pivot rows from `first` to `stop` from all later rows, beyond their panel.
+    void catch_up(int first, int stop) {
+        int reach = 0;
+        for (int k = first; k < stop; k++) reach = std::max(reach, rows_[k].band_end);
+        const int begin = (first + PANEL) / LANES, width = (columns_ + LANES - 1) / LANES;
+        const int border = std::max(order_ / LANES, begin);
+        const int band_end = std::min((reach + LANES - 1) / LANES, border);
+        for (const auto &[from, to] : {std::pair(begin, band_end), std::pair(border, width)})
+            for (int c = from; c < to; c += CHUNK)
+                for (int row = first + 1; row < int(rows_.size()); row++)
+                    if (factors_[row].has_any)
+                        subtract_panel(row, first, std::min(row, stop) - first, c, std::min(c + CHUNK, to));
+        for (Factors &each : factors_) each.has_any = false;
+    }
+
+    INLINE void subtract_panel(int row, int first, int count, int from, int to) {
+        const auto on = [&](auto width, int c) FLAT {
+            constexpr int group = decltype(width)::value;
+            Jet<Lanes, N> sums[group];
+            UNROLL for (int v = 0; v < group; v++) sums[v] = rows_[row].entries[c + v];
+            ROLL for (int j = 0; j < count; j++) {
+                auto factor = broadcast(factors_[row].of[j]);
+                const Jet<Lanes, N> *pivot = rows_[first + j].entries + c;
+                UNROLL for (int v = 0; v < group; v++) sums[v] = minus_product(sums[v], factor, pivot[v]);
+            }
+            UNROLL for (int v = 0; v < group; v++) rows_[row].entries[c + v] = sums[v];
+        };
+        constexpr int GROUP = N == 0 ? 4 : LANES == 8 ? 2 : 1;  // as many as the registers hold
+        int c = from;
+        for (; c + GROUP <= to; c += GROUP) on(std::integral_constant<int, GROUP>{}, c);
+        for (; c < to; c++) on(std::integral_constant<int, 1>{}, c);
     }
 
     double copy_corner(std::vector<Entry> &entries) const {
@@ -177,6 +234,7 @@ class Bordered {
     int order_, columns_;
     std::vector<Jet<Lanes, N>> memory_;
     std::vector<Row> rows_;
+    std::vector<Factors> factors_;  // by row
     std::vector<double> sizes_;  // of the pivots
 };
 

@@ -12,13 +12,13 @@ namespace tree {
 
 // `Quarks` is Massless or Massive. They give the derivatives of the weights in one of two ways:
 // their entries carry them along, or their nodes sum a propagator on the way up.
-template <class Quarks>
+template <class Quarks, bool LOOPS>
 class RotatedWalk {
     static constexpr int N = Quarks::DERIVATIVES;
-    static constexpr bool OBSERVABLES = N > 0;
 
   public:
     static constexpr int DERIVATIVES = N;
+    static constexpr bool HAS_LOOPS = LOOPS;
 
     // Each lane first descends from the root by turns of its own, and then walks all options of the
     // sites that remain.
@@ -67,10 +67,10 @@ class RotatedWalk {
                 const int power = link.choices > 1 ? member[link.start] - root[link.start] : 0;
                 set(batch.descent[k][i], lane, CENTRE[link.oriented((power + 3) % 3)]);
             }
-        if (OBSERVABLES || problem_.beta) batch.loops.set_lane(lane, member);
+        if (LOOPS || problem_.beta) batch.loops.set_lane(lane, member);
     }
 
-    Subtrees<N> sum(const Root<N> &root, Batch &batch) {
+    Subtrees<N, LOOPS> sum(const Root<N> &root, Batch &batch) {
         const int sites = batch.walked.size() + batch.descent.size();
         batch_ = &batch, modulus_ = constant<Lanes>(1);
         for (int level = 0; level < sites; level++)
@@ -78,13 +78,13 @@ class RotatedWalk {
         const State g = Quarks::start(root, memory_.data(), problem_.shape(sites));
         Sums below = sum(g, sites, broadcast(Scalar{double(problem_.flavours), 0}));
 
-        auto result = Subtrees<N>::below(root,
-                                         {Quarks::finish(root, g, below.sigma), below.abs,
-                                          below.error, below.plaquettes, below.polyakov,
-                                          below.anti_polyakov, below.polyakov_square},
-                                         modulus_, problem_.flavours);
+        auto result = Subtrees<N, LOOPS>::below(
+            root,
+            {Quarks::finish(root, g, below.sigma), below.abs, below.error, below.plaquettes,
+             below.polyakov, below.anti_polyakov, below.polyakov_square},
+            modulus_, problem_.flavours);
         if (problem_.beta) result.log_boltzmann = batch.loops.log_boltzmann;
-        if constexpr (OBSERVABLES) {
+        if constexpr (LOOPS) {
             result.sums.add_plaquettes(result.sums.sigma.value(), batch.loops.plaquettes);
             result.sums.shift_polyakov(batch.loops.polyakov);
         }
@@ -95,7 +95,7 @@ class RotatedWalk {
     using Entry = typename Quarks::Entry;
     using State = typename Quarks::State;
     using Node = typename Quarks::Node;
-    using Sums = Tally<Quarks::CARRIED, OBSERVABLES>;
+    using Sums = Tally<Quarks::CARRIED, LOOPS>;
 
     // Sum over the first `sites` sites. `path` is flavours times the weight of this node.
     Sums sum(const State &g, int sites, Complex<Lanes> path) {
@@ -141,9 +141,9 @@ class RotatedWalk {
 
         INLINE SiteLoops(const Batch &batch, int level, bool has_factors)
             : link(batch.walked[level].links[0]) {
-            if (OBSERVABLES || has_factors)
+            if (LOOPS || has_factors)
                 first = batch.loops.table(level, 0), second = batch.loops.table(level, 1);
-            if constexpr (OBSERVABLES) line = batch.loops.line(level);
+            if constexpr (LOOPS) line = batch.loops.line(level);
         }
 
         INLINE Lanes boltzmann(int r, int c) const {
@@ -181,7 +181,7 @@ class RotatedWalk {
             Complex<Lanes> child_path = Quarks::HAS_PROPAGATOR ? path * weight.value() : path;
             Sums below = sum_below(child_path);
             below.error += amplification(level, fixed) * below.abs;
-            if constexpr (OBSERVABLES) {
+            if constexpr (LOOPS) {
                 below.add_plaquettes(below.sigma.value(), loops.plaquettes(r, c));
                 if (r != c) below.shift_polyakov(loops.polyakov((r + 3 - c) % 3));
             }
@@ -247,7 +247,7 @@ class RotatedWalk {
         sums.error =
             largest * LastSite::error(moduli, Quarks::own_size(g, {0, 0}, LINKS), last_noise_);
         if constexpr (Quarks::HAS_PROPAGATOR) last.set_propagator(slopes);
-        if constexpr (OBSERVABLES)
+        if constexpr (LOOPS)
             UNROLL for (int k = 0; k < 3; k++) {
                 sums.add_plaquettes(by_first[k], loops.first.plaquettes[k]);
                 if (LINKS == 2) sums.add_plaquettes(by_second[k], loops.second.plaquettes[k]);

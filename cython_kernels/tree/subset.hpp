@@ -30,10 +30,10 @@ class Subset {
     Reflections reflections;
 
     // Start on the sites and the field that `problem` now holds.
-    void load(bool observables) {
-        observables_ = observables;
-        traces_.temporal.clear();
-        if (observables || problem.beta || problem.common_beta) traces_.measure(problem);
+    void load(bool loops, bool slopes) {
+        loops_ = loops, slopes_ = slopes;
+        traces_.clear();
+        if (loops || slopes || problem.beta || problem.common_beta) traces_.measure(problem);
         common_action_ = problem.common_beta ? problem.common_beta * traces_.action(problem) : 0;
         visit([&](auto &planted) {
             planted.shared.walk.reserve();
@@ -56,6 +56,20 @@ class Subset {
         for (int column = ROW_ABS_MEAN; column < ROW_WIDTH; column++) row[column] /= members;
     }
 
+    // Write ln w of each member of this item of a reflected subset, whose slopes were not loaded.
+    void list(int64_t item, Scalar *logs) {
+        double row[ROW_WIDTH];
+        auto &walk = reflected_->shared.walk;
+        walk.listing = {logs, item * item_members(), -common_action_};
+        sum(item, row);
+        walk.listing = {};
+    }
+
+    // The members of an item of a reflected subset have consecutive numbers.
+    int64_t item_members() const {
+        return reflections.options(0, reflections.count()) / item_count(reflections);
+    }
+
   private:
     template <class Walk>
     struct Planted {
@@ -66,30 +80,32 @@ class Subset {
         Planted(const Problem &problem, const More &...more) : shared{problem, {problem, more...}} {}
     };
 
-    // At m = 0 the derivative in m vanishes, so observables need only that in mu.
+    // At m = 0 the derivative in m vanishes, so the slopes are only that in mu.
     template <class Action>
     void visit(Action action) {
         const auto on = [&](auto &planted, const auto &...more) {
             if (!planted) planted.emplace(problem, traces_, more...);
             action(*planted);
         };
-        if (reflections.count() && !observables_)
+        if (reflections.count() && !slopes_)
             on(reflected_, reflections);
         else if (reflections.count())
             problem.mass ? on(reflected_massive_, reflections) : on(reflected_massless_, reflections);
         else if (problem.mass == 0)
-            observables_ ? on(massless_with_observables_) : on(massless_);
+            slopes_ ? on(massless_with_slopes_) : loops_ ? on(massless_with_loops_) : on(massless_);
         else
-            observables_ ? on(massive_with_observables_) : on(massive_);
+            slopes_ ? on(massive_with_slopes_) : loops_ ? on(massive_with_loops_) : on(massive_);
     }
 
     Traces traces_;
-    bool observables_ = false;
+    bool loops_ = false, slopes_ = false;
     double common_action_ = 0;
-    std::optional<Planted<RotatedWalk<Massless<0>>>> massless_;
-    std::optional<Planted<RotatedWalk<Massless<1>>>> massless_with_observables_;
-    std::optional<Planted<RotatedWalk<Massive<0>>>> massive_;
-    std::optional<Planted<RotatedWalk<Massive<2>>>> massive_with_observables_;
+    std::optional<Planted<RotatedWalk<Massless<0>, false>>> massless_;
+    std::optional<Planted<RotatedWalk<Massless<0>, true>>> massless_with_loops_;
+    std::optional<Planted<RotatedWalk<Massless<1>, true>>> massless_with_slopes_;
+    std::optional<Planted<RotatedWalk<Massive<0>, false>>> massive_;
+    std::optional<Planted<RotatedWalk<Massive<0>, true>>> massive_with_loops_;
+    std::optional<Planted<RotatedWalk<Massive<2>, true>>> massive_with_slopes_;
     std::optional<Planted<ReflectedWalk<0>>> reflected_;
     std::optional<Planted<ReflectedWalk<1>>> reflected_massless_;
     std::optional<Planted<ReflectedWalk<2>>> reflected_massive_;

@@ -6,7 +6,7 @@
 namespace tree {
 
 // Sums over the members below a node, of their weights relative to the node's.
-template <int N, bool OBSERVABLES>
+template <int N, bool LOOPS>
 struct Tally {
     Jet<Lanes, N> sigma;
     Lanes abs;
@@ -26,7 +26,7 @@ struct Tally {
         sigma = plus_product(sigma, weight, child.sigma);
         abs += modulus * child.abs;
         error += modulus * child.error;
-        if constexpr (OBSERVABLES) {
+        if constexpr (LOOPS) {
             plaquettes = plus_product(plaquettes, weight.value(), child.plaquettes);
             polyakov = plus_product(polyakov, weight.value(), child.polyakov);
             anti_polyakov = plus_product(anti_polyakov, weight.value(), child.anti_polyakov);
@@ -54,9 +54,9 @@ struct Tally {
 
 // The sums over each lane's members, in units of exp(log_boltzmann) * (2^exponent * modulus)^flavours,
 // with the exponent of the root's determinant.
-template <int N>
+template <int N, bool LOOPS>
 struct Subtrees {
-    using Sums = Tally<N, (N > 0)>;
+    using Sums = Tally<N, LOOPS>;
 
     Sums sums;
     Lanes modulus, log_boltzmann;

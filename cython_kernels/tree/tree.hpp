@@ -12,7 +12,7 @@ namespace tree {
 template <class Walk>
 class Tree {
     static constexpr int N = Walk::DERIVATIVES;
-    using Result = Subtrees<N>;
+    using Result = Subtrees<N, Walk::HAS_LOOPS>;
 
   public:
     // What the trees of one subset use in turn.
@@ -110,13 +110,13 @@ class Tree {
                               std::fabs(problem_.beta) * problem_.plaquette_count;
         row[ROW_ROUNDING] = sums.error[lane] + DBL_EPSILON * common * sums.abs[lane];
         put(ROW_SIGMA, sums.sigma.part[0], 1);
-        if constexpr (N > 0) {
-            put(ROW_DSIGMA_DMU, sums.sigma.part[1], 1);
+        if constexpr (Walk::HAS_LOOPS) {
             put(ROW_PLAQUETTE, sums.plaquettes, std::max(problem_.plaquette_count, 1));
             put(ROW_POLYAKOV, sums.polyakov, problem_.spatial_volume());
             put(ROW_ANTI_POLYAKOV, sums.anti_polyakov, problem_.spatial_volume());
             put(ROW_POLYAKOV_SQUARE, sums.polyakov_square, std::pow(problem_.spatial_volume(), 2));
         }
+        if constexpr (N > 0) put(ROW_DSIGMA_DMU, sums.sigma.part[1], 1);
         if constexpr (N > 1) put(ROW_DSIGMA_DM, sums.sigma.part[2], 1);
         add_row(total, row);
     }

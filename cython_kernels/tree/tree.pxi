@@ -37,6 +37,7 @@ cdef extern from "tree/subset.hpp" namespace "tree" nogil:
         void add_site(int index, int ahead, int behind) except +
 
     cdef cppclass Reflections:
+        int count()
         void clear()
         void add_site(int index, uint64_t bit) except +
         void close_level(uint64_t generator) except +
@@ -46,7 +47,9 @@ cdef extern from "tree/subset.hpp" namespace "tree" nogil:
     cdef cppclass Subset:
         Problem problem
         Reflections reflections
-        void load(bint observables) except +
+        void load(bint loops, bint slopes) except +
+        int64_t item_members()
+        void list(int64_t item, Scalar *logs) except +
         void sum(int64_t item, double *row) except +
 
     int64_t item_count(const Problem &problem)
@@ -88,7 +91,7 @@ cdef class Tree:
     cdef object borrowed  # the arrays that `subset` points into
     cdef double complex[::1] links
     cdef double beta
-    cdef bint loaded
+    cdef bint loaded, has_slopes
     cdef int64_t items
 
     def __cinit__(
@@ -184,8 +187,8 @@ cdef class Tree:
 
     # These two take no memoryviews, whose set-up the smallest lattices would feel.
 
-    def load(self, links, bint observables):
-        """Copy a field, and factorise the root of its tree."""
+    def load(self, links, bint loops, bint slopes):
+        """Copy a field, and factorise the root of its tree, for rows with loops or derivatives."""
         cdef cnp.ndarray field = cnp.PyArray_FROM_OTF(
             links, cnp.NPY_COMPLEX128, cnp.NPY_ARRAY_IN_ARRAY
         )
@@ -194,8 +197,8 @@ cdef class Tree:
         memcpy(&self.links[0], cnp.PyArray_DATA(field), cnp.PyArray_NBYTES(field))
         self.loaded = False
         with nogil:
-            self.subset.load(observables)
-        self.loaded = True
+            self.subset.load(loops, slopes)
+        self.loaded, self.has_slopes = True, slopes
 
     def sum_items(self, int64_t first, int64_t stop):
         """One row for each of these items."""
@@ -211,6 +214,18 @@ cdef class Tree:
             for item in range(first, stop):
                 self.subset.sum(item, top + (item - first) * ROW_WIDTH)
         return rows
+
+    def log_weights(self, int64_t item):
+        """ln w of the members of this item of a reflected subset, in the order of their numbers."""
+        if not (self.loaded and self.subset.reflections.count()) or self.has_slopes:
+            raise RuntimeError("no reflected subset is loaded without derivatives")
+        if not 0 <= item < self.items:
+            raise ValueError(f"there are only the items 0 to {self.items - 1}")
+        logs = np.empty(self.subset.item_members(), np.complex128)
+        cdef double complex[::1] entries = logs
+        with nogil:
+            self.subset.list(item, <Scalar *> &entries[0])
+        return logs
 
 
 def multiply_adds(long rounds):

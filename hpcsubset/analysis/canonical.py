@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsubset.analysis.estimates import ByChain, Estimate, Fluctuations, effective_count
-from hpcsubset.analysis.observables import by_chain, chains_with
+from hpcsubset.analysis.observables import by_chain, chains_with, having
+from hpcsubset.analysis.tails import tail_index
 from hpcsubset.analysis.warnings import is_resolved
 from hpcsubset.exact.solver import ExactResult
 from hpcsubset.physics.su3 import Reals
@@ -35,6 +36,7 @@ class Shares:
         common = set.intersection(*map(set, histories))
         names = (re.fullmatch(r"canonical_q(-?\d+)", name) for name in common)
         self.model = point.model
+        self.tail_index = tail_index(having(point, COLUMN), math.inf)
         self.quark_numbers = np.array(sorted(int(name[1]) for name in names if name))
         self._chains = list(by_chain(point, COLUMN))
         self._chain_ends = np.cumsum([len(history["sign"]) for history in histories])
@@ -59,12 +61,20 @@ class Shares:
     def by_chain(self, steps: Reals) -> ByChain:
         return dict(zip(self._chains, np.split(steps, self._chain_ends[:-1]), strict=True))
 
+    def baryon_rows(self) -> dict[int, int]:
+        """For each b >= 0, the row of b or -b, whichever rounding spoils less."""
+        rows = {int(q): row for row, q in enumerate(self.quark_numbers)}
+        both = {
+            q // 3: [rows[x] for x in (q, -q) if x in rows] for q in rows if q >= 0 and q % 3 == 0
+        }
+        return {b: min(each, key=self.bounds.item) for b, each in both.items()}
+
 
 class Ratios(NamedTuple):
     """Z_b / Z_0 for b > 0. Z_-b equals Z_b step by step."""
 
     resolved: dict[int, Fluctuations]
-    left_out: dict[int, str]  # for "statistics" or "rounding"
+    left_out: dict[int, str]  # for "statistics", "rounding" or "variance"
 
     def estimates(self, exact: ExactResult | None) -> dict[int, Estimate]:
         return {
@@ -72,19 +82,19 @@ class Ratios(NamedTuple):
         }
 
 
-def canonical_ratios(point: PointRecord) -> Ratios | None:
+def canonical_shares(point: PointRecord) -> Shares | None:
     """None if no canonical weights were measured."""
-    if not chains_with(point, COLUMN):
-        return None
-    shares, ratios = Shares(point), Ratios({}, {})
-    rows = {int(q): row for row, q in enumerate(shares.quark_numbers)}
-    for q in (q for q in rows if q > 0 and q % 3 == 0):
-        sharper = min((rows[each] for each in (q, -q) if each in rows), key=shares.bounds.item)
-        found = _ratio(shares, sharper, rows[0])
+    return Shares(point) if chains_with(point, COLUMN) else None
+
+
+def canonical_ratios(shares: Shares) -> Ratios:
+    ratios, rows = Ratios({}, {}), shares.baryon_rows()
+    for baryons in (b for b in rows if b):
+        found = "variance" if shares.tail_index < 2 else _ratio(shares, rows[baryons], rows[0])
         if isinstance(found, str):
-            ratios.left_out[q // 3] = found
+            ratios.left_out[baryons] = found
         else:
-            ratios.resolved[q // 3] = found
+            ratios.resolved[baryons] = found
     return ratios
 
 
@@ -107,7 +117,7 @@ def _ratio(shares: Shares, top: int, bottom: int) -> Fluctuations | str:
     empty = Fluctuations.of_ratio(shares.by_chain(shares.values[bottom])).estimate()
     if found.statistical and samples < 2 * found.tau_int * FEWEST_SAMPLES:
         return "statistics"
-    if not (is_resolved(found) and is_resolved(empty)):
+    if not is_resolved(empty):  # to ask that of the ratio too would show only the high ones
         return "statistics"
     unit = math.exp(log_unit)
     return Fluctuations.of_function(unit * ratio.value, [(unit, ratio)])

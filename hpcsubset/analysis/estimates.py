@@ -1,38 +1,67 @@
-"""Values with errors: functions of Monte Carlo means to first order, and the Gamma method.
-
-See U. Wolff, hep-lat/0306017.
+"""Values with errors: functions of Monte Carlo means, to first order in their fluctuations.
 
 Whether a number is mere rounding is decided here alone, and always against its own scale: the size
 of the measurements, or of the terms that cancel in them. A density of 1e-40 can be a result.
 """
 
 import math
+import operator
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, fdtrc
 
-from hpcsubset.analysis.libraries import load_pyerrors
+from hpcsubset.analysis.gamma import FEWEST_STEPS, error_of_mean, unit_of
+from hpcsubset.errors import warn_caller
 from hpcsubset.physics.su3 import Reals
 
-FEWEST_STEPS = 5  # that pyerrors takes in one chain
-MANY_CHAINS = 8  # whose scatter gives an error of its own
 _MOST_BINS, _BINS_OF_EACH = 2**17, 2**10  # of a chain; several points share the first number
 _RESOLUTION = 1e-11  # of a measurement, relative to its size
-_CHANCE = 0.01  # below which such a scatter is no accident
-_MUCH_SLOWER = 4  # a ratio of two tau_int
-_FEWEST_BLOCKS, _FEWEST_BLOCKS_EACH = 32, 4  # of all chains, and of one
 _JSON_KEYS = ("value", "error", "tau_int", "exact", "pull")
+
+_SLOPES: dict[Callable[[Any, Any], Any], Callable[[float, float], tuple[float, float]]] = {
+    operator.add: lambda x, y: (1, 1),
+    operator.sub: lambda x, y: (1, -1),
+    operator.mul: lambda x, y: (y, x),
+    operator.truediv: lambda x, y: (1 / y, -x / y / y),
+    math.pow: lambda x, y: (y and y * x ** (y - 1), x**y * math.log(x) if x > 0 else 0),
+}
+
+
+def _arithmetic(operation: Callable[[Any, Any], Any]) -> tuple[Callable[..., "Estimate"], ...]:
+    """The method for an estimate on the left, and that for one on the right."""
+
+    def apply(*operands: Any) -> Any:
+        if not all(isinstance(each, Estimate | Real) for each in operands):
+            return NotImplemented
+        x, y = (
+            each if isinstance(each, Estimate) else Estimate(float(each), 0.0, exact=float(each))
+            for each in operands
+        )
+        if x.value is None or y.value is None:
+            return Estimate()
+        terms = zip(_SLOPES[operation](x.value, y.value), (x, y), strict=True)
+        found = function_of(operation(x.value, y.value), list(terms))
+        with suppress(TypeError, ArithmeticError, ValueError):  # no exact value
+            return found.against(operation(x.exact, y.exact))
+        return found
+
+    return apply, lambda right, left: apply(left, right)
 
 
 @dataclass(frozen=True)
 class Estimate:
     """A Monte Carlo result. It prints like 1.6071(43). A field is None where it is unknown.
+
+    Estimates have `+ - * / **` among themselves and with numbers, and `float()`. The errors of the
+    results include the correlations between all that come from the same chains.
 
     Attributes:
         value: The mean, reweighted with the sign.
@@ -51,6 +80,36 @@ class Estimate:
     pull: float | None = None
     systematic: float = 0.0
     rounding: float = 0.0
+
+    __add__, __radd__ = _arithmetic(operator.add)
+    __sub__, __rsub__ = _arithmetic(operator.sub)
+    __mul__, __rmul__ = _arithmetic(operator.mul)
+    __truediv__, __rtruediv__ = _arithmetic(operator.truediv)
+    __pow__, __rpow__ = _arithmetic(math.pow)
+
+    def __neg__(self) -> "Estimate":
+        return 0 - self
+
+    def __float__(self) -> float:
+        return math.nan if self.value is None else self.value
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle leaves out the histories, which may be very large."""
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        return state | {"_is_pickled": True} if vars(self).keys() - state.keys() else state
+
+    def __deepcopy__(self, _: object = None) -> Self:
+        return self
+
+    __copy__ = __deepcopy__
+
+    def _changed(self, **changes: Any) -> "Estimate":
+        source = vars(self).get("_source")
+        return traced(replace(self, **changes), source) if source else replace(self, **changes)
+
+    @cached_property
+    def _fluctuations(self) -> "Fluctuations":
+        return fluctuations_of(self)
 
     def is_rounding(self, amount: float) -> bool:
         """Whether a change of the value by so much means nothing."""
@@ -87,17 +146,20 @@ class Estimate:
         if self.error is None:
             return self
         error, systematic = math.hypot(self.error, size), math.hypot(self.systematic, size)
-        return replace(self, error=error, systematic=systematic).against(self.exact)
+        return self._changed(error=error, systematic=systematic).against(self.exact)
 
     def against(self, exact: float | None) -> "Estimate":
         """The same, with the exact value and the pull."""
         if exact is None or self.value is None or self.error is None or self.is_constant:
-            return replace(self, exact=exact, pull=None)
-        return replace(self, exact=exact, pull=(self.value - exact) / self.error)
+            return self._changed(exact=exact, pull=None)
+        return self._changed(exact=exact, pull=(self.value - exact) / self.error)
 
     def summary(self) -> dict[str, float | None]:
         """Its entry in JSON and CSV."""
         return {key: getattr(self, key) for key in _JSON_KEYS}
+
+    def _repr_html_(self) -> str:
+        return str(self)
 
     def __str__(self) -> str:
         """Such as 1.6071(43), with two digits of the error."""
@@ -123,6 +185,7 @@ class ChainId(NamedTuple):
 
     point: Hashable  # the chains of one point share an autocorrelation function
     stream: Hashable
+    steps: range | tuple[int, ...]  # the numbers of those that are taken
 
 
 ByChain = Mapping[ChainId, Reals]
@@ -131,7 +194,15 @@ ByChain = Mapping[ChainId, Reals]
 
 def of_one_point(chains: Iterable[ArrayLike]) -> ByChain:
     """For histories that no file holds, and that are combined with no others."""
-    return {ChainId(None, n): np.asarray(each, np.float64) for n, each in enumerate(chains)}
+    arrays = (np.asarray(each, np.float64) for each in chains)
+    return {ChainId(None, n, range(1, len(each) + 1)): each for n, each in enumerate(arrays)}
+
+
+def step_numbers(steps: Reals) -> range | tuple[int, ...]:
+    """For a `ChainId`, from ascending numbers."""
+    stride = int(steps[1] - steps[0]) if len(steps) > 1 else 1
+    regular = range(int(steps[0]), int(steps[-1]) + 1, stride)
+    return regular if len(regular) == len(steps) else tuple(map(int, steps))
 
 
 def steps_by_point(chains: ByChain) -> Counter[Hashable]:
@@ -151,7 +222,8 @@ class Fluctuations:
 
     value: float  # NaN where there is none
     deltas: ByChain
-    systematic: float = 0.0  # as in `Estimate`
+    offsets: Mapping[Hashable, float] = field(default_factory=dict)
+    """What each independent source of an error moves it by, where no steps reduce that error."""
     rounding: float = 0.0
     slow_taus: Mapping[Hashable, float] = field(default_factory=dict)
     """For some points, the tau_int of a slow mode that the noise of single steps may hide."""
@@ -180,19 +252,20 @@ class Fluctuations:
         terms = list(slopes)
         if not math.isfinite(value) or any(math.isnan(each.value) for _, each in terms):
             return cls(math.nan, {})
-        chains = {chain: steps for _, each in terms for chain, steps in each.deltas.items()}
-        deltas, all_steps = {c: np.zeros(len(s)) for c, s in chains.items()}, steps_by_point(chains)
+        whole = _covering([chain for _, each in terms for chain in each.deltas])
+        deltas = {chain: np.zeros(len(chain.steps)) for chain in whole.values()}
+        all_steps, offsets = steps_by_point(deltas), defaultdict[Hashable, float](float)
         for slope, each in terms:
-            own_steps = steps_by_point(each.deltas)  # merged runs may differ in their observables
+            own_steps = steps_by_point(each.deltas)  # they may have been taken from fewer steps
             for chain, steps in each.deltas.items():
-                deltas[chain] += slope * (all_steps[chain.point] / own_steps[chain.point]) * steps
-        return cls(
-            value,
-            deltas,
-            sum(abs(slope) * each.systematic for slope, each in terms),
-            sum(abs(slope) * each.rounding for slope, each in terms),
-            {point: tau for _, each in terms for point, tau in each.slow_taus.items()},
-        )
+                target, unit = whole[chain], all_steps[chain.point] / own_steps[chain.point]
+                places = ... if chain == target else np.searchsorted(target.steps, chain.steps)
+                deltas[target][places] += slope * unit * steps
+            for source, size in each.offsets.items():
+                offsets[source] += slope * size
+        rounding = sum(abs(slope) * each.rounding for slope, each in terms)
+        taus = {point: tau for _, each in terms for point, tau in each.slow_taus.items()}
+        return cls(value, deltas, dict(offsets), rounding, taus)
 
     @property
     def chains(self) -> list[Reals]:
@@ -202,9 +275,9 @@ class Fluctuations:
         """The same, as a mean of measurements whose absolute values have this mean."""
         return replace(self, rounding=_RESOLUTION * size)
 
-    def with_systematic(self, size: float) -> "Fluctuations":
-        """The same, with a further independent error."""
-        return replace(self, systematic=math.hypot(self.systematic, size))
+    def with_systematic(self, size: float, source: Hashable) -> "Fluctuations":
+        """The same, with a further error. It is independent of those from other sources."""
+        return replace(self, offsets={**self.offsets, source: size}) if size else self
 
     def left_of_terms(self, size: float) -> "Fluctuations":
         """The same, where each measurement is what remains when terms of this size cancel."""
@@ -220,46 +293,32 @@ class Fluctuations:
     def has_error(self) -> bool:
         return any(len(chain) >= FEWEST_STEPS for chain in self.chains)
 
-    def estimate(self) -> Estimate:
-        """Over several points, tau_int is the mean of theirs, by their shares of the variance."""
+    def estimate(self, again: Callable[[], "Fluctuations"] | None = None) -> Estimate:
+        """For its arithmetic it keeps these fluctuations, or a function that makes them `again`.
+
+        Over several points, tau_int is the mean of theirs, by their shares of the variance.
+        """
         if math.isnan(self.value):
             return Estimate()
-        if not self.has_error:
+        if self.deltas and not self.has_error:
             return Estimate(self.value)
-        errors, taus = np.transpose(list(self.errors_by_point().values()))
+        errors, taus = np.transpose(list(self.errors_by_point().values()) or [(0.0, 0.0)])
         error = math.hypot(*errors)
         tau = float(np.average(taus, weights=(errors / error) ** 2)) if error else 0.5
-        found = Estimate(self.value, error, tau, rounding=self.rounding)
-        return found.with_systematic(self.systematic)
+        found = Estimate(self.value, error, tau if self.deltas else None, rounding=self.rounding)
+        found = found.with_systematic(math.hypot(*self.offsets.values()))
+        return traced(found, again or (lambda: self))
 
     def errors_by_point(self) -> dict[Hashable, tuple[float, float]]:
         """The statistical error that each point causes, and its tau_int."""
         parts: dict[Hashable, list[Reals]] = defaultdict(list)
         for chain, steps in self.deltas.items():
             parts[chain.point].append(steps)
-        most_bins, found = max(_MOST_BINS // len(parts), _BINS_OF_EACH), {}
-        for point, chains in parts.items():
-            longest = max(map(len, chains))
-            # In bins as long as a slow mode, that stands out from the noise. Else the Gamma method
-            # would cut off its long, low tail.
-            slow = min(int(self.slow_taus.get(point, 1)), longest // _FEWEST_BLOCKS)
-            found[point] = _error_of_point(chains, max(slow, math.ceil(longest / most_bins)))
-        return found
-
-    def estimate_beside(self, slow: "Fluctuations", slow_estimate: Estimate) -> Estimate:
-        """With the part that follows a much slower quantity of the same steps.
-
-        That part gives the autocorrelation a long, low tail, which the Gamma method cuts off.
-        """
-        found = replace(self, systematic=0.0).estimate()
-        is_faster = _MUCH_SLOWER * (found.tau_int or 0) <= (slow_estimate.tau_int or 0)
-        if found.statistical and slow_estimate.statistical and is_faster and self.is_paired(slow):
-            slope, rest = self.regression(slow)
-            error = math.hypot(slope * slow_estimate.statistical, rest.estimate().statistical)
-            factor = max(error / found.statistical, 1)
-            tau = factor**2 * (found.tau_int or 0.5)
-            found = replace(found, error=factor * found.statistical, tau_int=tau)
-        return found.with_systematic(self.systematic)
+        most_bins = max(_MOST_BINS // (len(parts) or 1), _BINS_OF_EACH)
+        return {
+            point: error_of_mean(chains, most_bins, self.slow_taus.get(point, 0))
+            for point, chains in parts.items()
+        }
 
     def is_paired(self, other: "Fluctuations") -> bool:
         """Whether both come from the same steps. Merged runs may differ in their observables."""
@@ -269,7 +328,7 @@ class Fluctuations:
         """The slope of these steps against those of `other`, and what that leaves unexplained."""
         own = np.concatenate(self.chains)
         others = np.concatenate([other.deltas[chain] for chain in self.deltas])
-        scaled = others / _unit(other.chains)
+        scaled = others / unit_of(other.chains)
         slope = float(own @ scaled / (others @ scaled)) if others.any() else 0.0
         rest = {chain: steps - slope * other.deltas[chain] for chain, steps in self.deltas.items()}
         return slope, replace(self, deltas=rest)
@@ -279,22 +338,36 @@ class Fluctuations:
         sizes = np.abs(np.concatenate(self.chains))
         return effective_count(sizes) if sizes.any() else len(sizes)
 
-    def agreement(self) -> float:
-        """The chance that the chains' means scatter this much, given the noise within each.
 
-        That noise comes from a few long blocks of each chain, so that it includes slow modes.
-        """
-        chains = [chain for chain in self.chains if len(chain) >= FEWEST_STEPS]
-        if len(chains) < 2:
-            return 1.0
-        unit, count = _unit(chains), max(_FEWEST_BLOCKS_EACH, _FEWEST_BLOCKS // len(chains))
-        blocks = [np.array_split(chain, min(count, len(chain))) for chain in chains]
-        within = sum(_scatter(each, unit) * sum(map(len, each)) for each in blocks)
-        between = _scatter(chains, unit) * sum(map(len, chains))
-        if not within:
-            return float(not between)
-        top, bottom = len(chains) - 1, sum(len(each) - 1 for each in blocks)
-        return float(fdtrc(top, bottom, (between / top) / (within / bottom)))
+def traced(found: Estimate, source: Callable[[], Fluctuations]) -> Estimate:
+    """`found`, which from now on knows how to make its fluctuations."""
+    vars(found)["_source"] = source
+    return found
+
+
+def fluctuations_of(found: Estimate) -> Fluctuations:
+    """Of an estimate with an error. What they do not show of that error counts as independent."""
+    assert found.value is not None
+    assert found.error is not None
+    source = vars(found).get("_source")
+    series = source() if source else Fluctuations(found.value, {}, rounding=found.rounding)
+    shown = series.estimate().error or 0.0
+    missing = math.sqrt(max(found.error - shown, 0)) * math.sqrt(found.error + shown)
+    return series.with_systematic(missing * (missing > 1e-6 * shown), (found.value, missing))
+
+
+def function_of(value: float, terms: Sequence[tuple[float, Estimate]]) -> Estimate:
+    """From its derivative by each of some estimates."""
+    if any(each.error is None for _, each in terms):
+        return Estimate(value)
+    uncertain = {id(each): each for _, each in terms if each.error}.values()
+    if len(uncertain) > 1 and any("_is_pickled" in vars(each) for each in uncertain):
+        warn_caller(
+            "an estimate from a pickle has lost its correlations, and counts as independent: "
+            "combine results in the process that has analysed them"
+        )
+    series = [(slope, each._fluctuations) for slope, each in terms]
+    return Fluctuations.of_function(value, series).estimate()
 
 
 def estimate(columns: Sequence[ArrayLike], signs: Sequence[ArrayLike] | None = None) -> Estimate:
@@ -320,48 +393,14 @@ def effective_count(weights: Reals) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _error_of_point(deltas: Sequence[Reals], width: int) -> tuple[float, float]:
-    """And tau_int. Both come from the fluctuations about the mean of all chains, as Wolff's do.
-
-    About each chain's own mean, as in pyerrors, chains stuck apart would seem precise. Where many
-    chains scatter more than that error allows, their scatter is the error.
-    """
-    if max(map(len, deltas)) < FEWEST_STEPS:  # as if all steps were the same
-        return math.hypot(*np.concatenate(deltas)) / math.sqrt(sum(map(len, deltas))), 0.5
-    error, tau = _gamma_method(deltas, width)
-    if error and (freedom := len(deltas) - 1) >= MANY_CHAINS - 1:
-        scatter = _scatter(deltas, error)
-        if chdtrc(freedom, scatter) < _CHANCE:
-            return error * math.sqrt(scatter / freedom), tau * scatter / freedom
-    return error, tau
-
-
-def _gamma_method(deltas: Sequence[Reals], width: int) -> tuple[float, float]:
-    """The error of the mean, and tau_int, from bins of `width` steps."""
-    if min(chain.min() for chain in deltas) == max(chain.max() for chain in deltas):
-        return 0.0, 0.5
-    unit = _unit(deltas)
-    # Sums over bins have the same total as the steps, and so the same error, at less cost.
-    bins = [np.add.reduceat(chain, np.arange(0, len(chain), width)) / unit for chain in deltas]
-    names = [f"chain|{number}" for number in range(len(bins))]
-    observable = load_pyerrors().Obs(bins, names, means=[0.0] * len(bins))
-    observable.gamma_method(S=2.0, tau_exp=0.0)
-    if width == 1:
-        return unit * float(observable.dvalue), float(observable.e_tauint["chain"])
-    error_of_sum = float(observable.dvalue) * sum(map(len, bins))
-    squares = sum(float(np.square(chain / unit).sum()) for chain in deltas)
-    error = unit * error_of_sum / sum(map(len, deltas))
-    return error, error_of_sum**2 / (2 * squares)
-
-
-def _unit(chains: Sequence[Reals]) -> float:
-    """A power of two near the largest entry. In this unit no square overflows or vanishes."""
-    return math.ldexp(0.5, math.frexp(max(np.abs(chain).max() for chain in chains))[1])
-
-
-def _scatter(chains: Sequence[Reals], error: float) -> float:
-    """The chi-square of the chains' means, if the mean of them all has this error."""
-    lengths = np.array([len(chain) for chain in chains])
-    means = np.array([chain.mean() for chain in chains])
-    gaps = (means - np.average(means, weights=lengths)) / error
-    return float(np.average(gaps**2, weights=lengths))
+def _covering(chains: Iterable[ChainId]) -> dict[ChainId, ChainId]:
+    """For each, the name of all steps that any of them takes from its chain."""
+    alike: dict[Hashable, dict[ChainId, None]] = defaultdict(dict)
+    for chain in chains:
+        alike[chain[:2]][chain] = None
+    whole: dict[ChainId, ChainId] = {}
+    for first, *others in alike.values():
+        steps = np.unique(np.concatenate([c.steps for c in (first, *others)])) if others else None
+        union = first if steps is None else first._replace(steps=step_numbers(steps))
+        whole |= dict.fromkeys((first, *others), union)
+    return whole

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcsubset.analysis.observables import log_weights
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.model_input import identity, physics
 from hpcsubset.physics.model import Model
@@ -44,7 +45,9 @@ def merge(runs: Sequence[tuple[Path, RunRecord]]) -> list[tuple[PointRecord, lis
         is_free = ensemble.is_same_for_all_subsets and identity(model) in automatic
         groups[physics(model), ensemble, None if is_free else model.subset.name].append(source)
     rivals: dict[Hashable, list[_Source]] = defaultdict(list)
-    for first, *_ in groups.values():
+    for group in groups.values():
+        group.sort(key=lambda each: each.path)
+    for first, *_ in sorted(groups.values(), key=lambda group: group[0].path):
         rivals[physics(first.record.model)].append(first)
     merged = []
     for group in groups.values():
@@ -70,8 +73,8 @@ def _kept_apart(group: Sequence[_Source], rivals: Sequence[_Source]) -> Iterator
 
 
 def _merged(sources: Sequence[_Source]) -> tuple[PointRecord, list[str]]:
-    """A chain that several files hold counts once, with all the steps that any of them has."""
-    chains: dict[tuple[int, ...], tuple[_Source, ChainRecord]] = {}
+    """A chain that several files hold counts once. The order of the files changes nothing."""
+    copies: dict[tuple[int, ...], list[tuple[_Source, ChainRecord]]] = defaultdict(list)
     warnings: list[str] = []
     for source in sources:
         path, damage, record = source
@@ -80,25 +83,42 @@ def _merged(sources: Sequence[_Source]) -> tuple[PointRecord, list[str]]:
         if done < (planned := record.point.steps * len(record.chains)):
             warnings.append(f"{path} is unfinished, with {done} of this point's {planned} steps")
         for chain in record.chains:
-            if chain.stream in chains:
-                earlier, twin = chains[chain.stream]
-                is_same = _begin_alike(twin, chain)
-                warnings.append(same_stream(earlier.path, path, record.model, is_same=is_same))
-                if (chain.steps, len(chain.history)) <= (twin.steps, len(twin.history)):
-                    continue
-            chains[chain.stream] = source, chain
-    by_subset: dict[str, list[ChainRecord]] = defaultdict(list)
-    for source, chain in chains.values():
-        by_subset[source.record.model.subset.name].append(chain)
-    steps = Counter({name: sum(c.steps for c in found) for name, found in by_subset.items()})
-    ((main, _),) = steps.most_common(1)
-    record = [each.record for each in sources if each.record.model.subset.name == main][-1]
+            copies[chain.stream].append((source, chain))
+    chains = [_longest(copies[stream], warnings) for stream in sorted(copies)]
+    steps, by_subset = Counter[str](), defaultdict(list)
+    for _, chain in chains:
+        steps[chain.subset.name] += chain.steps
+        by_subset[chain.subset.name].append(chain)
+    main = max(sorted(steps), key=steps.__getitem__)
+    own = (pair for pair in chains if pair[1].subset.name == main)
+    record = max(own, key=lambda pair: pair[1].steps)[0].record
     kept = by_subset.pop(main)
     others = [chain for found in by_subset.values() for chain in _levelled(found, kept)]
     if others:
         shares = ", ".join(f"{name} ({count} steps)" for name, count in steps.most_common())
         warnings.append(f"auto chose different subsets, whose chains are merged: {shares}")
-    return replace(record, chains=(*kept, *others)), list(dict.fromkeys(warnings))
+    targets = dict.fromkeys(t for each in sources for t in each.record.point.targets)
+    point = replace(record.point, targets=tuple(sorted(targets)))
+    return PointRecord(point, (*kept, *others)), list(dict.fromkeys(warnings))
+
+
+def _longest(
+    copies: Sequence[tuple[_Source, ChainRecord]], warnings: list[str]
+) -> tuple[_Source, ChainRecord]:
+    """Of the copies of one chain, with the columns of all that are as long."""
+    source, longest = max(copies, key=lambda pair: pair[1].steps)
+    history = dict(longest.history)
+    for other, chain in (pair for pair in copies if pair[1] is not longest):
+        is_same = _begin_alike(longest, chain)
+        warnings.append(same_stream(source.path, other.path, source.record.model, is_same=is_same))
+        if chain.steps == longest.steps:
+            history = chain.history | history
+        elif chain.steps and (lost := chain.history.keys() - longest.history.keys()):
+            warnings.append(
+                f"only the shorter copy in {other.path} has measured {min(lost)}, which is left "
+                "out: analyse that file alone for it, or resume it to the same length"
+            )
+    return source, replace(longest, history=history)
 
 
 def same_stream(first: Path, second: Path, model: Model, *, is_same: bool) -> str:
@@ -134,5 +154,6 @@ def _levelled(chains: Sequence[ChainRecord], like: Sequence[ChainRecord]) -> lis
 
 
 def _typical_log_weight(chains: Sequence[ChainRecord]) -> float:
-    logs = np.concatenate([chain.history["log_weight"] for chain in chains if chain.steps])
-    return float(logs.mean(where=np.isfinite(logs)))
+    return float(
+        np.concatenate([log_weights(each.history) for each in chains if each.steps]).mean()
+    )

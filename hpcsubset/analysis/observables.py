@@ -1,24 +1,27 @@
 """The table of observables: each is a formula in the means of some columns of the history."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcsubset.analysis.estimates import ByChain, ChainId, Fluctuations
+from hpcsubset.analysis.estimates import ByChain, ChainId, Fluctuations, step_numbers
 from hpcsubset.engines.choice import ENGINES
 from hpcsubset.engines.susceptibility import step_error
 from hpcsubset.inputs.model_input import physics
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Reals
+from hpcsubset.physics.subset_names import KEEP_ACTION
 from hpcsubset.physics.subsets import Subset
-from hpcsubset.sampling.proposals.choice import kind_of
+from hpcsubset.sampling.measurement import MEASUREMENTS
+from hpcsubset.sampling.measurement import columns as columns_of
+from hpcsubset.sampling.options import SWITCHES
+from hpcsubset.storage.runs.description import Request
 from hpcsubset.storage.runs.run_file import ChainRecord, PointRecord
 
 _COMPLEX_STEP = 1e-100  # Im f(x + i h) / h is f'(x), and no digits cancel
-_FEWEST_BLOCKS = 16  # that still give an error
 _LEAST_SIGN = 1e-9  # of a step, below which rounding hides the plaquette in its column
 
 _POWERS = {f"plaquette^{power}": power for power in range(1, 5)}
@@ -31,7 +34,7 @@ Ratio = Callable[[ByChain, ByChain | None], Fluctuations]
 class Observable(NamedTuple):
     """The two functions take the model, and then the mean of each ingredient."""
 
-    symbol: str  # for the axis of a figure
+    symbol: str  # for the axis of a figure, in units of the spacing a in d dimensions
     ingredients: tuple[str, ...]  # columns of the history
     formula: Callable[..., complex] = lambda _, mean: mean  # it must be analytic
     systematic: Callable[..., float] = lambda *_: 0.0
@@ -70,31 +73,38 @@ def _polyakov_susceptibility(
     return model.lattice.spatial_volume * (square - loop * anti - im**2)
 
 
+def _quenched(name: str, symbol: str, *, is_of_step: bool = True) -> Observable:
+    columns = (f"phase_quenched_{name}",)
+    return Observable(
+        f"phase-quenched {symbol}", columns, is_reweighted=False, is_of_step=is_of_step
+    )
+
+
+_CONDENSATE = r"$a^{d-1}\langle\bar\psi\psi\rangle$"
+
 # Outputs keep this order, so a new row goes last.
 OBSERVABLES = {
     "sign": Observable(r"sign $r$", ("sign",), is_reweighted=False),
-    "density": Observable(r"density $n$", ("density",)),
-    "condensate": Observable(r"$\langle\bar\psi\psi\rangle$", ("condensate",)),
-    "plaquette": Observable("plaquette", ("plaquette",)),
-    "polyakov": Observable(r"$\mathrm{tr}\,P/3$", ("polyakov",)),
-    "anti_polyakov": Observable(r"$\mathrm{tr}\,P^\dagger/3$", ("anti_polyakov",)),
+    "density": Observable(r"density $a^{d-1}n$", ("density",)),
+    "condensate": Observable(f"condensate {_CONDENSATE}", ("condensate",)),
+    "plaquette": Observable("plaquette $P$", ("plaquette",)),
+    "polyakov": Observable(r"Polyakov loop $\langle L\rangle$", ("polyakov",)),
+    "anti_polyakov": Observable(r"Polyakov loop $\langle L^*\rangle$", ("anti_polyakov",)),
     "susceptibility": Observable(
-        r"susceptibility $\chi$",
+        r"susceptibility $a^{d-2}\chi$",
         ("mass_curvature", "condensate"),
         _susceptibility,
         _mass_step_error,
     ),
     "number_susceptibility": Observable(
-        r"$\partial n/\partial\mu$",
+        r"$a^{d-2}\,\partial n/\partial\mu$",
         ("mu_curvature", "density", "imaginary_density"),
         _susceptibility,
         _mu_step_error,
     ),
-    "phase_quenched_density": Observable(
-        r"phase-quenched $n$", ("phase_quenched_density",), is_reweighted=False, is_of_step=False
-    ),
-    "imaginary_density": Observable(r"$\mathrm{Im}\,n$", ("imaginary_density",)),
-    "imaginary_polyakov": Observable(r"$\mathrm{Im\,tr}\,P/3$", ("imaginary_polyakov",)),
+    "phase_quenched_density": _quenched("density", "$a^{d-1}n$", is_of_step=False),
+    "imaginary_density": Observable(r"$a^{d-1}\,\mathrm{Im}\,n$", ("imaginary_density",)),
+    "imaginary_polyakov": Observable(r"$\mathrm{Im}\,\langle L\rangle$", ("imaginary_polyakov",)),
     "plaquette_susceptibility": Observable(
         r"plaquette susceptibility $\chi_P$", tuple(_POWERS)[:2], _plaquette_susceptibility
     ),
@@ -104,6 +114,9 @@ OBSERVABLES = {
         ("polyakov_square", "polyakov", "anti_polyakov", "imaginary_polyakov"),
         _polyakov_susceptibility,
     ),
+    "phase_quenched_plaquette": _quenched("plaquette", "plaquette $P$"),
+    "phase_quenched_condensate": _quenched("condensate", _CONDENSATE, is_of_step=False),
+    "phase_quenched_polyakov": _quenched("polyakov", r"$\langle L\rangle$"),
 }
 NAMES = tuple(OBSERVABLES)
 FIRST_NAMES = NAMES[: NAMES.index("susceptibility") + 1]  # those of the first release
@@ -115,6 +128,33 @@ IMAGINARY_PARTS = ("imaginary_density", "imaginary_polyakov")
 def missing_columns(name: str, model: Model, present: Collection[str]) -> list[str]:
     """Those that this observable needs, and that are not among the `present` ones."""
     return _missing(_ingredients(name, model), model.subset, present)
+
+
+def why_missing(point: Request, name: str, present: Collection[str] | None = None) -> str:
+    """The end of a sentence on an observable that the `present` columns lack, with the fix."""
+    model, options = point.model, point.options
+    missing = missing_columns(
+        name, model, columns_of(model, options) if present is None else present
+    )
+    column = (*missing, *OBSERVABLES[name].ingredients)[0]
+    if column in _POWERS and model.lattice.plaquette_count and not model.subset.keeps_action:
+        return f"needs members with one plaquette, unlike those of {model.subset}: {KEEP_ACTION}"
+    column = column.partition("^")[0]
+    maker = next((each for each in MEASUREMENTS if column in each.columns(model)), None)
+    if maker is None:
+        return f"is not measured on {model.lattice} at mu = {model.mu:g}: remove it"
+    if (only := maker.only_in(model)) not in (None, options.sampled):
+        return f"is measured only in the {only} ensemble: start a run with --ensemble {only}"
+    if not maker.is_wanted(model, options):
+        return f"is not measured: start a run with {flag_for(name, options.observables)}"
+    return "the release that began this run did not measure: start a new run"
+
+
+def flag_for(name: str, others: Collection[str] = ()) -> str:
+    """With which a run measures this observable, beside those `others`."""
+    if name in SWITCHES:
+        return f"--{name.replace('_', '-')}"
+    return f"--observables {','.join(dict.fromkeys([*others, name]))}"
 
 
 def _missing(ingredients: Sequence[str], subset: Subset, present: Collection[str]) -> list[str]:
@@ -136,12 +176,28 @@ def having(point: PointRecord, name: str) -> PointRecord:
 def by_chain(point: PointRecord, name: str) -> ByChain:
     """A column, from the chains that have it."""
     place = physics(point.model), point.ensemble
-    chains = (chain for chain in point.chains if len(chain.history.get(name, ())))
-    return {ChainId(place, chain.stream): chain.history[name] for chain in chains}
+    return {
+        ChainId(place, chain.stream, step_numbers(chain.history["step"])): chain.history[name]
+        for chain in point.chains
+        if len(chain.history.get(name, ()))
+    }
 
 
 def columns(point: PointRecord, name: str) -> list[Reals]:
-    return list(by_chain(point, name).values())
+    return [chain.history[name] for chain in point.chains if len(chain.history.get(name, ()))]
+
+
+def log_weights(history: Mapping[str, Reals]) -> Reals:
+    """Those with which the steps were sampled. A step without a sign gets a typical one."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = history["log_weight"] - np.log(np.abs(history["sign"]))
+    known = np.isfinite(logs)
+    return np.where(known, logs, logs.mean(where=known) if known.any() else 0)
+
+
+def mean_log_weight(point: PointRecord) -> Fluctuations:
+    chains = (log_weights(chain.history) for chain in chains_with(point, "log_weight"))
+    return Fluctuations.of_ratio(dict(zip(by_chain(point, "log_weight"), chains, strict=True)))
 
 
 def gathered(points: Sequence[PointRecord], name: str) -> ByChain:
@@ -203,7 +259,7 @@ def evaluated(name: str, points: Sequence[PointRecord], ratio: Ratio) -> Fluctua
     slopes = [observable.formula(model, *each).imag / _COMPLEX_STEP for each in shifted]
     value = observable.formula(model, *values).real
     result = Fluctuations.of_function(value, zip(slopes, means, strict=True))
-    return result.with_systematic(observable.systematic(model, *values))
+    return result.with_systematic(observable.systematic(model, *values), (physics(model), name))
 
 
 def _column(points: Sequence[PointRecord], name: str) -> ByChain:
@@ -220,8 +276,6 @@ def _refined(mean: Fluctuations, column: str, point: PointRecord) -> Fluctuation
     model = point.model
     if column in ("density", "phase_quenched_density") and not model.mu.real:
         return mean.vanishing()
-    if column == "phase_quenched_density":
-        mean = _spread_over_sweeps(mean, point)
     if column.endswith("polyakov"):
         return mean.left_of_terms(1)
     # An engine that holds each canonical weight apart keeps the digits of a tiny density.
@@ -229,21 +283,3 @@ def _refined(mean: Fluctuations, column: str, point: PointRecord) -> Fluctuation
     if column.endswith("density") and not (engine and engine.has_canonical):
         return mean.left_of_terms(model.flavours / (1 + model.mass**2))
     return mean
-
-
-def _spread_over_sweeps(mean: Fluctuations, point: PointRecord) -> Fluctuations:
-    """Give each step the mean of a block of steps that visit as many links as one sweep.
-
-    A short move measures a few sites. Their noise would hide the autocorrelation of the whole
-    field from the Gamma method, and the error would come out too small.
-    """
-    lattice, options = point.model.lattice, point.point.options
-    if not (options.updates and kind_of(options).measures_density):
-        return mean
-    width = lattice.volume * lattice.dimensions // options.updates
-
-    def spread(deltas: Reals) -> Reals:
-        blocks = np.arange(len(deltas)) // max(1, min(width, len(deltas) // _FEWEST_BLOCKS))
-        return np.asarray((np.bincount(blocks, deltas) / np.bincount(blocks))[blocks])
-
-    return replace(mean, deltas={chain: spread(steps) for chain, steps in mean.deltas.items()})

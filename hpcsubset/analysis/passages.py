@@ -4,15 +4,15 @@ That number sets the error, and no autocorrelation time can show a phase that wa
 """
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.observables import chains_with
-from hpcsubset.analysis.warnings import NeedsSteps
+from hpcsubset.analysis.warnings import Doubt
 from hpcsubset.exact.solver import ExactResult
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Reals
@@ -49,7 +49,7 @@ class Passages(NamedTuple):
                     found[name] = found[name].with_systematic(missing)
         return found
 
-    def warning(self, estimates: Mapping[str, Estimate]) -> str | None:
+    def warning(self, estimates: Mapping[str, Estimate]) -> str | Doubt | None:
         if not self.are_few:
             return None
         few = f"few passages between the empty and the saturated lattice ({self.number})"
@@ -68,7 +68,12 @@ class Passages(NamedTuple):
         else:
             text = f"{few} near the onset, so the errors are too small"
         fix = f"for reliable ones, continue until there are {FEWEST_PASSAGES} or more"
-        return NeedsSteps(f"{text}: {fix}", sizes, growth)
+        return Doubt(f"{text}: {fix}", sizes, growth)
+
+
+def count_changes(phases: Iterable[NDArray[Any]]) -> int:
+    """From the phase of each step that has one, in each chain."""
+    return sum(int(np.count_nonzero(np.diff(each))) for each in phases)
 
 
 def has_two_phases(model: Model) -> bool:
@@ -81,7 +86,7 @@ def find_passages(point: PointRecord, exact: ExactResult | None) -> Passages | N
     if not chains or model.mu.imag or not (has_two_phases(model) or point.point.engine == "strip"):
         return None
     phases = [_phases(model, chain.history) for chain in chains]
-    number = sum(int(np.count_nonzero(np.diff(each))) for each in phases)
+    number = count_changes(phases)
     steps, saturated = sum(chain.steps for chain in chains), np.concatenate(phases)
     seen = min(np.count_nonzero(saturated), np.count_nonzero(~saturated)) / steps
     share = float(seen) if exact is None else _rarer_share(model, exact)

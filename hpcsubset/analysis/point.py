@@ -1,19 +1,32 @@
 """All that the chains of one parameter point say."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from html import escape
 from typing import Any
 
 import numpy as np
 
-from hpcsubset.analysis.canonical import COLUMN, Ratios, canonical_ratios
-from hpcsubset.analysis.estimates import Estimate, estimate_line, table_line
-from hpcsubset.analysis.observables import acceptance, chains_with, columns, observables
+from hpcsubset.analysis.canonical import COLUMN, Ratios, Shares, canonical_ratios, canonical_shares
+from hpcsubset.analysis.cumulants import Cumulants, cumulants
+from hpcsubset.analysis.estimates import Estimate, Fluctuations, estimate_line, table_line
+from hpcsubset.analysis.observables import (
+    acceptance,
+    chains_with,
+    columns,
+    evaluated,
+    having,
+    observables,
+)
 from hpcsubset.analysis.passages import find_passages
 from hpcsubset.analysis.reweighting import Neighbours, mu_text, reweight
 from hpcsubset.analysis.sectors import sector_warning
+from hpcsubset.analysis.tails import why_no_variance
 from hpcsubset.analysis.warnings import (
+    Doubt,
     estimates_of,
     far_from_exact,
     is_frozen,
@@ -51,7 +64,13 @@ class PointAnalysis:
         notes: What was left out, and why.
         reweighted_from_beta: If the point has no run of its own, the betas of the scan that was
             reweighted to it. The counts are then those of the whole scan.
-        subsets: Those of its chains. Where a reweighted scan has several, `parameters` names none.
+        cumulants: For n from 1 to 8, the real part of the nth derivative of ln Z in mu over V, if
+            canonical weights were measured.
+        imaginary_cumulants: The imaginary parts, which the odd ones have at imaginary mu.
+        doubts: Those of the warnings that more steps remove, for the target errors.
+        sources: The histories behind it, for `plot`. `runs` says which runs they belong to.
+        file: With `by_chain`, the run file of its one chain.
+        chain: With `by_chain`, the number of that chain.
     """
 
     model: Model
@@ -69,12 +88,28 @@ class PointAnalysis:
     canonical: dict[int, Estimate] | None = None
     notes: tuple[str, ...] = ()
     reweighted_from_beta: tuple[float, ...] | None = None
-    subsets: tuple[str, ...] = ()
+    cumulants: dict[int, Estimate] | None = None
+    imaginary_cumulants: dict[int, Estimate] | None = None
+    doubts: tuple[Doubt, ...] = field(default=(), compare=False)
+    sources: Sequence[PointRecord] = field(default=(), compare=False)
+    file: str | None = None
+    chain: int | None = None
 
     @property
     def parameters(self) -> dict[str, object]:
-        mixed = {"subset": None} if self.reweighted_from_beta and len(self.subsets) > 1 else {}
+        mixed = (
+            {"subset": None} if self.reweighted_from_beta and subsets_of(self.sources)[1:] else {}
+        )
         return self.model.parameters() | mixed | {"ensemble": self.ensemble}
+
+    @property
+    def place(self) -> dict[str, object]:
+        """What tells it from the other rows of a table."""
+        return self.parameters | ({"file": self.file, "chain": self.chain} if self.file else {})
+
+    @property
+    def runs(self) -> list[dict[str, object]]:
+        return runs_of(self.sources)
 
     def summary(self) -> dict[str, Any]:
         """This point's entry in the JSON of `hpcsubset analyze`."""
@@ -95,13 +130,20 @@ class PointAnalysis:
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "reweighted_from_beta": self.reweighted_from_beta and list(self.reweighted_from_beta),
+            "cumulants": _by_order(self.cumulants),
+            "imaginary_cumulants": _by_order(self.imaginary_cumulants),
+            "runs": self.runs,
+            **{name: self.place[name] for name in ("file", "chain") if self.file},
         }
 
     def __repr__(self) -> str:
         return "\n".join(self._lines())
 
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
     def _lines(self) -> Iterator[str]:
-        yield heading(as_typed(self.parameters))
+        yield heading(as_typed(self.place))
         if self.reweighted_from_beta:
             yield f"  reweighted from beta = {', '.join(map(str, self.reweighted_from_beta))}"
         if self.steps:
@@ -119,6 +161,9 @@ class PointAnalysis:
                     yield estimate_line(name, each)
             for baryons, each in (self.canonical or {}).items():
                 yield estimate_line(ratio_name(baryons), each)
+            for part, found in (("", self.cumulants), ("Im ", self.imaginary_cumulants)):
+                shown = ((n, each) for n, each in (found or {}).items() if not each.is_zero)
+                yield from (estimate_line(f"{part}cumulant {n}", each) for n, each in shown)
         if self.neighbours:
             yield repr(self.neighbours)
         for warning in self.warnings:
@@ -133,6 +178,20 @@ def as_typed(parameters: Mapping[str, object]) -> dict[str, object]:
         name: mu_text(complex(*value)) if isinstance(value, list) else value
         for name, value in parameters.items()
     } | {name: MIXED for name, value in parameters.items() if value is None}
+
+
+def _by_order(found: Mapping[int, Estimate] | None) -> list[dict[str, object]] | None:
+    return None if found is None else [{"order": n, **x.summary()} for n, x in found.items()]
+
+
+def runs_of(points: Sequence[PointRecord]) -> list[dict[str, object]]:
+    """What a paper must say of them: the release, seed, start and warm-up of the chains."""
+    counts = Counter(c.origin._replace(number=0) for p in points for c in chains_with(p, "sign"))
+    return [
+        {name: getattr(origin, name) for name in ("file", "seed", "start", "warmup")}
+        | {"chains": count, "versions": list(origin.versions)}
+        for origin, count in sorted(counts.items())
+    ]
 
 
 def ratio_name(baryons: int) -> str:
@@ -157,7 +216,7 @@ def analyze_point(
     steps = sum(map(len, signs))
     negative = sum(int(np.count_nonzero(column < 0)) for column in signs)
     series, frozen = observables(point, imaginary_scan=imaginary_scan), is_frozen(point)
-    estimates = estimates_of(point, series)
+    estimates = estimates_of(point, series, partial(_series_again, point))
     result = exact_result(model, model.mu, exact)
     if passages := find_passages(point, result):
         estimates = passages.widened(estimates)
@@ -167,8 +226,10 @@ def analyze_point(
 
     tau = slowest_tau(point, estimates)
     samples = None if estimates["sign"].error is None else steps / (2 * tau)
-    nearby = None if frozen else reweight(point, mu, exact)
-    ratios = None if frozen else canonical_ratios(point)
+    shares = None if frozen else canonical_shares(point)
+    nearby = reweight(shares, mu, exact) if shares else None
+    ratios = canonical_ratios(shares) if shares else None
+    derivatives = cumulants(shares, exact) if shares else Cumulants(None, None)
     canonical = None if ratios is None else ratios.estimates(result)
     is_slow = exact == "quick" and objection(model, QUICK_COST) and not objection(model)
     warnings = [
@@ -176,9 +237,14 @@ def analyze_point(
         passages and passages.warning(estimates),
         sector_warning(point, estimates),
         *far_from_exact({ratio_name(b): each for b, each in (canonical or {}).items()}),
+        *far_from_exact({f"cumulant {n}": x for n, x in (derivatives.real or {}).items()}),
+        *derivatives.warnings,
+        _tail_warning(shares),
         _overlap_warning(nearby, mu),
-        is_slow and "the exact result is slow here: `--exact always` adds it",
     ]
+    notes = [*_partly_measured(point, [*estimates, COLUMN]), *_unresolved(ratios)]
+    if is_slow:
+        notes.append("the exact result is slow here: `--exact always` adds it")
 
     lower_bound = None
     if samples and point.ensemble.has_unit_signs and negative in (0, steps):
@@ -196,11 +262,25 @@ def analyze_point(
         passages=passages.number if passages else None,
         observables=estimates,
         neighbours=nearby,
-        warnings=tuple(warning for warning in warnings if warning),
+        warnings=tuple(str(warning) for warning in warnings if warning),
         canonical=canonical,
-        notes=(*_partly_measured(point, [*estimates, COLUMN]), *_unresolved(ratios)),
-        subsets=subsets_of([point]),
+        notes=tuple(notes),
+        cumulants=derivatives.real,
+        imaginary_cumulants=derivatives.imaginary,
+        doubts=tuple(warning for warning in warnings if isinstance(warning, Doubt)),
+        sources=[point],
     )
+
+
+def _series_again(point: PointRecord, name: str) -> Fluctuations:
+    return evaluated(name, [having(point, name)], Fluctuations.of_ratio)
+
+
+def _tail_warning(shares: Shares | None) -> str | None:
+    if shares is None or shares.tail_index > 2:
+        return None
+    effect = "are left out" if shares.tail_index < 2 else "may have errors that are too small"
+    return f"results from the canonical weights {effect}, since {why_no_variance(shares.model)}"
 
 
 def subsets_of(points: Sequence[PointRecord]) -> tuple[str, ...]:
@@ -219,7 +299,7 @@ def _partly_measured(point: PointRecord, names: Iterable[str]) -> Iterator[str]:
 
 def _unresolved(ratios: Ratios | None) -> Iterator[str]:
     left_out = ratios.left_out if ratios else {}
-    for cause in dict.fromkeys(left_out.values()):
+    for cause in dict.fromkeys(each for each in left_out.values() if each != "variance"):
         baryons = ", ".join(str(b) for b in left_out if left_out[b] == cause)
         yield f"Z_b/Z_0 is left out where {cause} cannot resolve it, at b = {baryons}"
 

@@ -1,8 +1,11 @@
 """The pressure (ln Z(mu) - ln Z(0)) / V along every scan in real or imaginary mu from 0.
 
-Between two points of the phase-quenched ensemble it changes by the change of ln(sign) / V and the
-integral of the phase-quenched density, so that the points between them need no resolved sign. In
-every other interval it changes by the integral of the density.
+Three routes give its change between two points, and a least-squares fit takes all that exist:
+
+- the integral of the density, between the points whose sign is resolved;
+- in the phase-quenched ensemble, the change of ln(sign) / V and the integral of the phase-quenched
+  density, which needs no sign at the points between;
+- canonical weights, where they reach from one point to the next.
 """
 
 import math
@@ -10,45 +13,40 @@ import statistics
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from hpcsubset.analysis.canonical import canonical_shares
 from hpcsubset.analysis.correlations import correlated
-from hpcsubset.analysis.estimates import Estimate
+from hpcsubset.analysis.estimates import Estimate, Fluctuations, fluctuations_of, traced
 from hpcsubset.analysis.merging import scan_in_mu
-from hpcsubset.analysis.observables import observables
 from hpcsubset.analysis.point import PointAnalysis
-from hpcsubset.analysis.quadrature import quadrature
-from hpcsubset.analysis.reweighting import mu_text
-from hpcsubset.analysis.warnings import NeedsSteps, far_from_exact, is_resolved
+from hpcsubset.analysis.quadrature import Data, quadrature
+from hpcsubset.analysis.reweighting import log_z_ratio, mu_text
+from hpcsubset.analysis.warnings import far_from_exact, is_resolved
 from hpcsubset.exact.solver import exact_result
 from hpcsubset.inputs.values import rounded
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Reals
 from hpcsubset.sampling.ensembles import ENSEMBLES
-from hpcsubset.storage.runs.run_file import PointRecord
 
-# What a point contributes: ln(sign) / V, and the slopes of ln Z / V and of its phase-quenched
-# partner along the scan.
-_LOG_SIGN, _SLOPE, _QUENCHED_SLOPE = range(3)
+_QUENCHED = "phase_quenched_density"
 _TOO_COARSE = 2  # the error of the integration over the statistical one
+_WIDEST_WEIGHTS = 1e-6  # the ratio of the smallest error in the fit to the largest
 
 
-class _Node(NamedTuple):
-    """A point of a scan, with its three contributions. One that it cannot give is NaN."""
+class _Relation(NamedTuple):
+    """A measured difference of two unknowns. Each is a name and the number of a point."""
 
-    row: int  # among all points
-    distance: float  # from mu = 0
-    values: Reals
-    covariance: Reals
-
-    def has(self, contribution: int) -> bool:
-        return not math.isnan(self.values[contribution])
-
-
-_ORIGIN = _Node(-1, 0.0, np.zeros(3), np.zeros((3, 3)))  # the determinant is positive at mu = 0
+    upper: tuple[str, int]
+    lower: tuple[str, int]
+    value: float
+    slopes: Sequence[tuple[float, int, Estimate]]  # by estimates, each with the number of its point
+    grid_error: float = 0.0
 
 
 class _Integral(NamedTuple):
@@ -56,9 +54,7 @@ class _Integral(NamedTuple):
     worst: tuple[float, float]  # the interval with the largest error of the integration
 
 
-def with_pressure(
-    records: Sequence[PointRecord], results: Sequence[PointAnalysis], exact: str
-) -> list[PointAnalysis]:
+def with_pressure(results: Sequence[PointAnalysis], exact: str) -> list[PointAnalysis]:
     """The results, each with its pressure or the reason why it has none, if it is in a scan."""
     scans: dict[Hashable, dict[complex, list[int]]] = defaultdict(lambda: defaultdict(list))
     for row, result in enumerate(results):
@@ -73,7 +69,7 @@ def with_pressure(
             done[row] = _with_estimate(results[row], Estimate(0.0, 0.0), exact)
         for direction, rows in directions.items():
             if origins:
-                for row, result in _along(direction, rows, records, results, exact):
+                for row, result in _along(direction, origins, rows, results, exact):
                     done[row] = result
             else:
                 note = "no pressure, since the scan does not start at mu = 0"
@@ -91,8 +87,8 @@ def exact_pressure(model: Model, effort: str) -> float | None:
 
 def _along(
     direction: complex,
+    origins: Sequence[int],
     rows: Sequence[int],
-    records: Sequence[PointRecord],
     results: Sequence[PointAnalysis],
     exact: str,
 ) -> Iterator[tuple[int, PointAnalysis]]:
@@ -101,27 +97,31 @@ def _along(
     def kind(row: int) -> tuple[str, str]:
         return results[row].model.subset.name, results[row].ensemble
 
+    def distance(row: int) -> float:
+        return rounded(abs(results[row].model.mu))
+
     obstacles = {row: _obstacle(results[row], direction) for row in rows}
-    nodes = [
-        _node(row, records[row], results[row], direction) for row in rows if not obstacles[row]
-    ]
-    zero_of_z = min((n.distance for n in nodes if _is_negative(results[n.row])), default=math.inf)
+    usable = [row for row in rows if not obstacles[row]]
+    zero_of_z = min((distance(r) for r in usable if _is_negative(results[r])), default=math.inf)
     integrals: dict[int, _Integral] = {}
-    for own in {kind(node.row) for node in nodes}:
+    for own in set(map(kind, usable)):
         # Where two points have one mu, scans with different subsets stay independent checks.
-        ranked = sorted(nodes, key=lambda node: (kind(node.row) == own, results[node.row].steps))
-        best = {node.distance: node for node in ranked if node.distance < zero_of_z}
-        found = _integrate([_ORIGIN, *(best[distance] for distance in sorted(best))])
-        integrals |= {row: each for row, each in found if kind(row) == own}
+        ranked = sorted(
+            [*origins, *usable], key=lambda r: (kind(r) == own, results[r].steps, kind(r))
+        )
+        best = {distance(row): row for row in ranked if distance(row) < zero_of_z}
+        taken = [best[place] for place in sorted(best)]
+        found = _integrate([results[row] for row in taken], direction)
+        integrals |= {taken[k]: each for k, each in found if kind(taken[k]) == own}
 
     typical = statistics.median([each.pressure.statistical for each in integrals.values()] or [0])
-    doubtful = [node.distance for node in nodes if _is_in_doubt(results[node.row], direction)]
+    doubtful = [distance(row) for row in usable if _is_in_doubt(results[row], direction)]
 
     def warnings(row: int) -> Iterator[str]:
-        distance = rounded(abs(results[row].model.mu))
+        place = distance(row)
         if obstacles[row]:
             yield f"no pressure, since {obstacles[row]}"
-        elif distance >= zero_of_z:
+        elif place >= zero_of_z:
             yield "no pressure, since Z has passed through zero"
         elif row not in integrals:
             yield "no pressure here, since the sign is not resolved: add steps"
@@ -133,7 +133,7 @@ def _along(
                     "the grid is too coarse for the pressure, whose error comes mostly from the "
                     f"integration: add points between mu = {low} and {high}"
                 )
-            if distance not in doubtful and (first := min(doubtful, default=math.inf)) < distance:
+            if place not in doubtful and (first := min(doubtful, default=math.inf)) < place:
                 yield (
                     f"the pressure rests on mu = {mu_text(direction * first)}, where the errors "
                     "may be too small: see the warnings there"
@@ -160,7 +160,7 @@ def _density_name(direction: complex) -> str:
 
 
 def _is_quenched(result: PointAnalysis, direction: complex) -> bool:
-    return "phase_quenched_density" in ENSEMBLES[result.ensemble].own_columns and not direction.imag
+    return _QUENCHED in ENSEMBLES[result.ensemble].own_columns and not direction.imag
 
 
 def _is_negative(result: PointAnalysis) -> bool:
@@ -170,80 +170,158 @@ def _is_negative(result: PointAnalysis) -> bool:
 
 def _obstacle(result: PointAnalysis, direction: complex) -> str | None:
     """Why a point takes no part in the integral, if it does not."""
-    density = result.observables.get(_density_name(direction))
-    if density is None:
-        return "the density was not measured"
+    if not {_density_name(direction), _QUENCHED} & result.observables.keys():
+        return "the density was not measured: run with --observables density"
     if result.observables["sign"].error is None:
         return "this point has no errors yet: add steps"
-    if _is_quenched(result, direction) and "phase_quenched_density" not in result.observables:
-        return "an older release did not measure the phase-quenched density: run the scan anew"
     return None
-
-
-def _node(row: int, record: PointRecord, result: PointAnalysis, direction: complex) -> _Node:
-    sign, volume = result.observables["sign"], record.model.lattice.volume
-    way = direction.real - direction.imag  # the slope along i is -Im n
-    sources = {}  # of each contribution: the observable, and the derivative by it
-    if sign.value and sign.value > 0 and is_resolved(sign):
-        sources[_LOG_SIGN] = "sign", 1 / (sign.value * volume)
-        sources[_SLOPE] = _density_name(direction), way
-    if _is_quenched(result, direction):
-        sources[_QUENCHED_SLOPE] = "phase_quenched_density", way
-    places = [k for k, (name, _) in sources.items() if result.observables[name].error is not None]
-    names, factors = [sources[k][0] for k in places], [sources[k][1] for k in places]
-    series = observables(record)
-    joint = correlated([result.observables[n] for n in names], [series[n] for n in names])
-    values, covariance = np.full(3, np.nan), np.zeros((3, 3))
-    values[places] = joint.values * factors
-    covariance[np.ix_(places, places)] = joint.covariance * np.outer(factors, factors)
-    if _LOG_SIGN in places:
-        values[_LOG_SIGN] = math.log(joint.values[0]) / volume
-    return _Node(row, rounded(abs(record.model.mu)), values, covariance)
 
 
 def _is_in_doubt(result: PointAnalysis, direction: complex) -> bool:
     """Whether the error of what is integrated may be too small."""
-    name = "phase_quenched_density" if _is_quenched(result, direction) else _density_name(direction)
-    doubts = [warning for warning in result.warnings if isinstance(warning, NeedsSteps)]
-    return is_resolved(result.observables["sign"]) and any(each.size(name) for each in doubts)
+    name = _QUENCHED if _is_quenched(result, direction) else _density_name(direction)
+    return _has_sign(result) and any(each.size(name) for each in result.doubts)
 
 
-def _integrate(nodes: Sequence[_Node]) -> Iterator[tuple[int, _Integral]]:
-    """The pressure at each node whose sign is resolved. `nodes` ascend from the origin."""
-    values = np.nan_to_num([node.values for node in nodes])
-    covariances = np.array([node.covariance for node in nodes])
-    intervals = {slope: _intervals(nodes, slope) for slope in (_SLOPE, _QUENCHED_SLOPE)}
-    weights = np.zeros_like(values)  # the pressure so far is the sum of `weights * values`
-    grid_errors: dict[tuple[float, float], float] = {}
-    for start, end in pairwise(k for k, node in enumerate(nodes) if node.has(_SLOPE)):
-        slope = _SLOPE
-        if nodes[start].has(_QUENCHED_SLOPE) and nodes[end].has(_QUENCHED_SLOPE):
-            slope = _QUENCHED_SLOPE
-            weights[[start, end], _LOG_SIGN] += -1, 1
-        for each in (each for each in intervals[slope] if start <= each.start < end):
-            weights[:, slope] += each.weights
-            grid_errors[nodes[each.start].distance, nodes[each.end].distance] = each.error
-        variance = np.einsum("ka,kab,kb", weights, covariances, weights)
-        pressure = Estimate(float((weights * values).sum()), math.sqrt(max(variance, 0.0)))
-        pressure = pressure.with_systematic(math.hypot(*grid_errors.values()))
-        yield nodes[end].row, _Integral(pressure, max(grid_errors, key=grid_errors.__getitem__))
+def _has_sign(result: PointAnalysis) -> bool:
+    sign = result.observables["sign"]
+    return is_resolved(sign) and float(sign) > 0
 
 
-class _Interval(NamedTuple):
-    start: int  # the number of a node
-    end: int
-    weights: Reals  # of all nodes
-    error: float
+def _integrate(
+    points: Sequence[PointAnalysis], direction: complex
+) -> Iterator[tuple[int, _Integral]]:
+    """The pressure at each of the `points` that a route reaches. They ascend from mu = 0."""
+    signed = [k for k, each in enumerate(points) if k == 0 or _has_sign(each)]
+    relations = [
+        *_integrals("p", points, signed, _density_name(direction), direction),
+        *_integrals("q", points, range(len(points)), _QUENCHED, direction),
+        *_canonical_steps(points, signed),
+    ]
+    quenched, volume = {each.upper for each in relations}, points[0].model.lattice.volume
+    for k in (k for k in signed if ("q", k) in quenched):
+        sign = points[k].observables["sign"]
+        term = [(1 / (float(sign) * volume), k, sign)]
+        relations.append(_Relation(("p", k), ("q", k), math.log(float(sign)) / volume, term))
+    if not relations:
+        return
+    inputs, slopes_by_input, covariance = _inputs(relations)
+    grid_errors = np.array([each.grid_error for each in relations])
+    variances = np.einsum("ra,ab,rb->r", slopes_by_input, covariance, slopes_by_input)
+    values = np.array([each.value for each in relations])
+    places = [abs(each.model.mu) for each in points]
+    sources = [
+        (scan_in_mu(points[0].model), direction, each.upper[0], *(places[k] for _, k in each[:2]))
+        for each in relations
+    ]
+    for k, weights in _fit(relations, np.sqrt(np.maximum(variances, 0) + grid_errors**2)):
+        value, slopes, offsets = weights @ values, weights @ slopes_by_input, weights * grid_errors
+        error = math.sqrt(max(float(slopes @ covariance @ slopes), 0))
+        found = Estimate(float(value), error, rounding=1e-14 * float(np.abs(values).max()))
+        terms = list(zip(slopes, inputs, strict=True))
+        series = partial(_series, float(value), terms, dict(zip(sources, offsets, strict=True)))
+        found = traced(found.with_systematic(math.hypot(*offsets)), series)
+        worst = relations[np.abs(offsets).argmax()]
+        yield k, _Integral(found, (places[worst.lower[1]], places[worst.upper[1]]))
 
 
-def _intervals(nodes: Sequence[_Node], slope: int) -> list[_Interval]:
-    """Between the nodes that have this slope."""
-    known = [k for k, node in enumerate(nodes) if node.has(slope)]
-    rules = quadrature(
-        np.array([nodes[k].distance for k in known]),
-        np.array([nodes[k].values[slope] for k in known]),
-        np.sqrt([nodes[k].covariance[slope, slope] for k in known]),
+def _series(
+    value: float, terms: Sequence[tuple[float, Estimate]], offsets: dict[Hashable, float]
+) -> Fluctuations:
+    found = Fluctuations.of_function(value, ((x, fluctuations_of(each)) for x, each in terms if x))
+    return replace(found, offsets={**found.offsets, **{k: x for k, x in offsets.items() if x}})
+
+
+def _inputs(relations: Sequence[_Relation]) -> tuple[list[Estimate], Reals, Reals]:
+    """The estimates, the derivative of each relation by each of them, and their covariance."""
+    by_point: dict[int, dict[int, Estimate]] = defaultdict(dict)
+    for _, point, each in (term for relation in relations for term in relation.slopes):
+        by_point[point][id(each)] = each
+    groups = [list(each.values()) for each in by_point.values()]
+    blocks = [correlated(own, list(map(fluctuations_of, own))).covariance for own in groups]
+    inputs = [each for own in groups for each in own]
+    numbers, slopes = (
+        {id(x): n for n, x in enumerate(inputs)},
+        np.zeros((len(relations), len(inputs))),
     )
-    weights = np.zeros((len(known) - 1, len(nodes)))
-    weights[:, known] = rules.weights
-    return list(map(_Interval, known, known[1:], weights, map(float, rules.errors)))
+    for row, relation in zip(slopes, relations, strict=True):
+        for slope, _, each in relation.slopes:
+            row[numbers[id(each)]] += slope
+    return inputs, slopes, block_diag(*blocks) if blocks else np.zeros((0, 0))
+
+
+def _fit(relations: Sequence[_Relation], errors: Reals) -> Iterator[tuple[int, Reals]]:
+    """For each point's pressure, the weights of the relations. Both unknowns are 0 at point 0.
+
+    The weights ignore the correlations, which are too noisy to invert. The errors include them.
+    """
+    unknowns = sorted({end for each in relations for end in each[:2] if end[1]})
+    design = np.array(
+        [[(x == r.upper) - (x == r.lower) for x in unknowns] for r in relations], float
+    )
+    units = 1 / np.maximum(errors / (errors.max() or 1), _WIDEST_WEIGHTS)
+    for (name, k), weights in zip(
+        unknowns, np.linalg.pinv(design * units[:, None]) * units, strict=True
+    ):
+        if name == "p" and abs(weights @ design[:, unknowns.index((name, k))] - 1) < 1e-6:
+            yield k, np.where(np.abs(weights) > 1e-9, weights, 0)
+
+
+def _integrals(
+    unknown: str,
+    points: Sequence[PointAnalysis],
+    numbers: Sequence[int],
+    name: str,
+    direction: complex,
+) -> Iterator[_Relation]:
+    """Of one density, between those of these points that have it."""
+    missing, zero = Estimate(), Estimate(0.0, 0.0)
+    known = [
+        0,
+        *(k for k in numbers if k and points[k].observables.get(name, missing).error is not None),
+    ]
+    densities = [zero, *(points[k].observables[name] for k in known[1:])]
+    slopes = [points[k].observables.get("number_susceptibility", missing) for k in known]
+    slopes = [missing if name == _QUENCHED or each.error is None else each for each in slopes]
+    way, curving = direction.real - direction.imag, (direction**2).real  # along i, p' is -Im n
+    data = Data(
+        np.array([abs(points[k].model.mu) for k in known]),
+        *np.array([(way * float(each), each.error) for each in densities], float).T,
+        *np.array([(curving * float(each), each.error) for each in slopes], float).T,
+    )
+    rises = not (direction.imag or points[0].model.periodic)  # then every Z_b is positive
+    for (start, end), rule in zip(pairwise(known), quadrature(data, rises=rises), strict=True):
+        terms = [
+            (float(factor * weight), k, each)
+            for factor, weights, own in (
+                (way, rule.of_values, densities),
+                (curving, rule.of_slopes, slopes),
+            )
+            for weight, k, each in zip(weights, known, own, strict=True)
+            if weight
+        ]
+        value = sum(slope * float(each) for slope, _, each in terms)
+        yield _Relation((unknown, end), (unknown, start), value, terms, rule.error)
+
+
+def _canonical_steps(
+    points: Sequence[PointAnalysis], numbers: Sequence[int]
+) -> Iterator[_Relation]:
+    """Two points meet in the middle, or else one reaches all the way to the other."""
+    shares = {k: canonical_shares(points[k].sources[0]) for k in numbers if points[k].neighbours}
+    for start, end in pairwise(numbers):
+        low, high, unit = (
+            points[start].model.mu,
+            points[end].model.mu,
+            1 / points[0].model.lattice.volume,
+        )
+        for meeting in ((low + high) / 2, high, low):
+            terms = [
+                (slope, k, log_z_ratio(own, meeting) if (own := shares.get(k)) else Estimate())
+                for slope, k in ((unit, start), (-unit, end))
+                if meeting != points[k].model.mu
+            ]
+            if all(each.error is not None for _, _, each in terms):
+                value = sum(slope * float(each) for slope, _, each in terms)
+                yield _Relation(("p", end), ("p", start), value, terms)
+                break

@@ -22,4 +22,4 @@ def analyze_points(
         )
         for record in records
     ]
-    return with_pressure(records, results, exact)
+    return with_pressure(results, exact)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsubset.analysis.canonical import COLUMN, FEWEST_SAMPLES, NEGLIGIBLE_ROUNDING, Shares
+from hpcsubset.analysis.canonical import FEWEST_SAMPLES, NEGLIGIBLE_ROUNDING, Shares
 from hpcsubset.analysis.estimates import (
     Estimate,
     Fluctuations,
@@ -19,9 +19,8 @@ from hpcsubset.analysis.estimates import (
     estimate_line,
     table_line,
 )
-from hpcsubset.analysis.observables import chains_with
 from hpcsubset.exact.solver import exact_result
-from hpcsubset.storage.runs.run_file import PointRecord
+from hpcsubset.physics.su3 import Reals
 
 _STEPS_EACH_WAY = 10
 _FURTHEST = 1.0  # from the run's own mu
@@ -71,21 +70,16 @@ class Neighbours:
 
 def mu_text(mu: complex) -> str:
     """As it is typed."""
-    return f"{mu.imag:g}j" if mu.imag else f"{mu.real + 0.0:g}"
+    return f"{mu.imag:.12g}j" if mu.imag else f"{mu.real + 0.0:.12g}"
 
 
 def _for_json(mu: complex) -> float | list[float]:
     return [0.0, mu.imag] if mu.imag else mu.real
 
 
-def reweight(point: PointRecord, wanted: Sequence[complex] | None, exact: str) -> Neighbours | None:
-    """At the `wanted` values of mu, which lie on one axis, or on a grid along the run's own.
-
-    None if no canonical weights were measured.
-    """
-    if not chains_with(point, COLUMN):
-        return None
-    shares, own = Shares(point), point.model.mu
+def reweight(shares: Shares, wanted: Sequence[complex] | None, exact: str) -> Neighbours:
+    """At the `wanted` values of mu, which lie on one axis, or on a grid along the run's own."""
+    own = shares.model.mu
     axis = _axis(wanted if wanted and any(wanted) else [own])
     places = None if wanted is None else [(mu / axis).real for mu in wanted]
     if axis == _axis([own]):
@@ -99,7 +93,7 @@ def reweight(point: PointRecord, wanted: Sequence[complex] | None, exact: str) -
     name = "imaginary_density" if axis.imag else "density"
     densities = {}
     for place in sorted(near & found.keys() if places is None else places):
-        result = exact_result(point.model, mu := _on(axis, place), exact)
+        result = exact_result(shares.model, mu := _on(axis, place), exact)
         densities[mu] = found.get(place, Estimate()).against(getattr(result, name, None))
     overlap = (_on(axis, min(found)), _on(axis, max(found))) if found else None
     return Neighbours(densities, overlap, limits, name)
@@ -159,6 +153,8 @@ def _walk(
 
 def _density(shares: Shares, mu: complex) -> tuple[Estimate, str | None]:
     """The estimate, or its imaginary part at imaginary mu, and the test that it fails, if any."""
+    if shares.tail_index < 2 and mu != shares.model.mu:
+        return Estimate(), "statistics"
     lattice, exponents = shares.model.lattice, shares.log_units(mu.real)
     sizes = np.exp(exponents - exponents.max())
     levels, angles = shares.quark_numbers / lattice.spatial_volume, shares.quark_numbers * mu.imag
@@ -181,8 +177,28 @@ def _density(shares: Shares, mu: complex) -> tuple[Estimate, str | None]:
     if rounding > max(density.error / 2, NEGLIGIBLE_ROUNDING * levels.max()):
         return density, "rounding"
     if rounding > density.error / 2:  # negligible, but no digit below it may be shown
-        density = replace(density, rounding=max(density.rounding, 2 * rounding))
+        density = replace(fluctuations, rounding=max(density.rounding, 2 * rounding)).estimate()
     samples = effective_count(weights)
     if mu:  # at mu = 0 the density vanishes step by step
         samples = min(samples, fluctuations.carriers()) / (2 * (density.tau_int or 0.5))
     return density, None if samples >= FEWEST_SAMPLES else "statistics"
+
+
+def log_z_ratio(shares: Shares, mu: complex) -> Estimate:
+    """ln Z(mu) / Z at the run's own mu, on its own axis. It has no value outside the overlap."""
+    own = shares.model.mu
+    if any(_density(shares, own + share * (mu - own))[1] for share in (1 / 2, 1)):
+        return Estimate()
+    (top, log_top), (bottom, log_bottom) = _weights(shares, mu), _weights(shares, own)
+    ratio = Fluctuations.of_ratio(shares.by_chain(top), shares.by_chain(bottom))
+    if not ratio.value > 0:
+        return Estimate()
+    value = math.log(ratio.value) + log_top - log_bottom
+    return Fluctuations.of_function(value, [(1 / ratio.value, ratio)]).estimate()
+
+
+def _weights(shares: Shares, mu: complex) -> tuple[Reals, float]:
+    """Of the steps at this mu, and the logarithm of their unit."""
+    exponents = shares.log_units(mu.real)
+    phases = np.cos(shares.quark_numbers * mu.imag * shares.model.lattice.nt)
+    return np.exp(exponents - exponents.max()) * phases @ shares.values, exponents.max()

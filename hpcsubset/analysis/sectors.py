@@ -13,25 +13,25 @@ from numpy.typing import NDArray
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.observables import chains_with
-from hpcsubset.analysis.warnings import NeedsSteps
+from hpcsubset.analysis.passages import FEWEST_PASSAGES, count_changes
+from hpcsubset.analysis.warnings import Doubt
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Reals
 from hpcsubset.storage.runs.run_file import PointRecord
 
-FEWEST_CHANGES = 20
 _WIDTH = 2 * math.pi / 3  # of a sector
 
 
-def sector_warning(point: PointRecord, estimates: Mapping[str, Estimate]) -> NeedsSteps | None:
+def sector_warning(point: PointRecord, estimates: Mapping[str, Estimate]) -> Doubt | None:
     """If there were few changes, and another sector has enough weight to matter."""
     chains, density = chains_with(point, "imaginary_polyakov"), estimates.get("imaginary_density")
     if not (point.model.mu.imag and chains and density and density.value is not None):
         return None
-    if point.model.subset.quarks_per_term == 3:  # each step sums the members of all sectors
+    if all(chain.subset.quarks_per_term == 3 for chain in chains):  # each step sums all sectors
         return None
     sectors = [_sectors(chain.history) for chain in chains]
-    changes = sum(int(np.count_nonzero(np.diff(each))) for each in sectors)
-    if changes >= FEWEST_CHANGES:
+    changes = count_changes(sectors)
+    if changes >= FEWEST_PASSAGES:
         return None
     shares = np.bincount(np.concatenate(sectors), minlength=3) / sum(map(len, sectors))
     favoured, offset = _favoured(point.model)
@@ -40,11 +40,11 @@ def sector_warning(point: PointRecord, estimates: Mapping[str, Estimate]) -> Nee
     share = max(1 - float(shares[favoured]), _rival_share(point.model, offset, size))
     if 2 * share * size <= density.statistical / 2 or density.is_rounding(share * size):
         return None
-    return NeedsSteps(
+    return Doubt(
         f"few changes between the centre sectors ({changes}), so the errors are too small: "
-        f"continue until there are {FEWEST_CHANGES} or more",
+        f"continue until there are {FEWEST_PASSAGES} or more",
         {name: 2 * share * max(abs(each.value or 0), size) for name, each in estimates.items()},
-        FEWEST_CHANGES / (changes + 2),
+        FEWEST_PASSAGES / (changes + 2),
     )
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
-from warnings import warn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,9 +15,9 @@ from hpcsubset.analysis.merging import same_stream
 from hpcsubset.analysis.observables import by_chain
 from hpcsubset.analysis.point import as_typed
 from hpcsubset.analysis.warnings import estimates_of, slowest_tau, statistical_warnings
-from hpcsubset.api.analyze import FileName, check_discard, run_files
+from hpcsubset.api.run_files import Source, check_discard, run_files
 from hpcsubset.engines.enumeration import Complexes, bytes_needed, member_batches
-from hpcsubset.errors import InputError
+from hpcsubset.errors import InputError, warn_caller
 from hpcsubset.inputs import values
 from hpcsubset.inputs.model_input import physics, read_model
 from hpcsubset.inputs.options import like_command
@@ -117,7 +116,7 @@ def dirac_matrix(
     progress="whether to show the progress on standard error",
 )
 def measure(
-    file: FileName | Sequence[FileName],
+    file: Source | Sequence[Source],
     function: FieldFunction,
     *,
     point: int | None = None,
@@ -156,14 +155,14 @@ def measure(
     _check_size(planned.model, max(counts), MOST_MEMBERS_MEASURED)
     checked = _Function(function)
     for note in (*notes, *_gauge_warning(checked, links)):
-        warn(note, stacklevel=2)
+        warn_caller(note)
 
     with progress_meter("member", quiet=not progress) as meter:
         count = meter.counter(sum(counts))
         records = [_measure_chain(chain, checked, count) for chain in chains]
     results, notes = _analyse(PointRecord(planned, tuple(records)), checked.names)
     for note in notes:
-        warn(f"over the saved links: {note}", stacklevel=2)
+        warn_caller(f"over the saved links: {note}")
     return results if checked.shape else results[0]
 
 
@@ -194,7 +193,8 @@ class _Function:
         if result.shape != expected or not result.size or result.dtype.kind not in "biufc":
             raise InputError(
                 "the function must return one number per field, or one vector of a fixed length, "
-                f"but gave {result.dtype} of shape {result.shape} for {len(fields)} fields"
+                f"but gave {result.dtype} of shape {result.shape} for {len(fields)} fields: the "
+                "first axis counts the fields"
             )
         if not np.isfinite(result).all():
             raise InputError(
@@ -247,7 +247,7 @@ def _analyse(record: PointRecord, names: Sequence[str]) -> tuple[Estimates, list
     estimates = estimates_of(record, series)
     notes = statistical_warnings(record, series, estimates, slowest_tau(record, estimates))
     own = [estimates[name] for name in names]
-    return correlated(own, [series[name] for name in names]), list(notes)
+    return correlated(own, [series[name] for name in names]), list(map(str, notes))
 
 
 def _measure_chain(
@@ -312,6 +312,7 @@ def _gauge_warning(function: _Function, links: Links) -> Sequence[str]:
     frames = random[..., :1, :, :]
     ahead = frames.reshape(-1, 3, 3)[lattice.forward].reshape(links.shape)
     before, after, other = function(np.stack([links, frames @ links @ su3.dagger(ahead), random]))
+    function(np.stack([links, random]))  # with another number of fields, no wrong shape fits again
     sizes = np.abs([before, after, other]).max(axis=0)
     # A component that vanishes by a symmetry is rounding, beside the others.
     changed = np.abs(after - before) > 1e-5 * sizes + 1e-12 * sizes.max()

@@ -1,6 +1,5 @@
 """A Monte Carlo run from Python."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from os import PathLike
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsubset.errors import InputError
+from hpcsubset.errors import InputError, warn_caller
 from hpcsubset.inputs.options import keywords_of, like_command, read_keys, read_with_file
 from hpcsubset.parallel import threads
 from hpcsubset.parallel.world import checked_world, world
@@ -50,6 +49,7 @@ def run(
     ensemble: str | None = None,
     proposal: str | None = None,
     updates: int | None = None,
+    observables: str | Sequence[str] | None = None,
     canonical: bool | None = None,
     susceptibility: bool | None = None,
     number_susceptibility: bool | None = None,
@@ -90,4 +90,4 @@ def run(
 
 
 def warn(text: str) -> None:
-    warnings.warn(text, RuntimeWarning, stacklevel=2)
+    warn_caller(text, RuntimeWarning)

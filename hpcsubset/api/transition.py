@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from hpcsubset.api.analyze import plot_line, plot_target
+from hpcsubset.api.plot import plot_target, save_figures
 from hpcsubset.api.run import Duration, Extents, FileName, Numbers, Reals, warn
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.options import Given, keywords_of, like_command, read_keys, read_with_file
@@ -37,6 +37,7 @@ def transition(
     start: FileName | None = None,
     proposal: str | None = None,
     updates: int | None = None,
+    observables: str | Sequence[str] | None = None,
     canonical: bool | None = None,
     susceptibility: bool | None = None,
     number_susceptibility: bool | None = None,
@@ -83,5 +84,5 @@ def find_line(
     figure = world().on_root(lambda: plot_target(given["plot"])) if "plot" in given else None
     outcome = transition_job(given, progress, note=note, show_plan=show_plan)
     if figure and outcome.transitions:
-        world().on_root(lambda: plot_line(outcome.transitions, figure))
+        world().on_root(lambda: save_figures(outcome.transitions, figure))
     return outcome

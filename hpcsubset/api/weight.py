@@ -4,7 +4,6 @@ import cmath
 import math
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,8 +16,8 @@ from numpy.typing import ArrayLike
 from hpcsubset.engines.base import Engine, Summation
 from hpcsubset.engines.canonical.weights import canonical_bytes, canonical_weights, sums_per_circle
 from hpcsubset.engines.choice import make_engine
-from hpcsubset.engines.sums import Canonical
-from hpcsubset.errors import InputError
+from hpcsubset.engines.sums import Canonical, Extras
+from hpcsubset.errors import InputError, warn_caller
 from hpcsubset.inputs.model_input import model_of
 from hpcsubset.inputs.options import Given, keywords_of, like_command, read_keys
 from hpcsubset.memory import require_memory
@@ -141,7 +140,7 @@ def weight(
             own_model, own_field, _ = checked()
             if own_model != model or not np.array_equal(own_field, field):
                 text = "gets the weight of rank 0's links and physics: for its own, leave out mpi"
-                warnings.warn(f"rank {ranks.rank} {text}", RuntimeWarning, stacklevel=2)
+                warn_caller(f"rank {ranks.rank} {text}", RuntimeWarning)
     return weigh(ranks, model, field, given)
 
 
@@ -164,7 +163,9 @@ def weigh(
 
     def task(summation: Summation) -> Weight:
         parts = {
-            "the engine": engines[0].bytes_needed(model, derivatives),
+            "the engine": engines[0].bytes_needed(
+                model, Extras.ALL if derivatives else Extras.NONE
+            ),
             "the canonical weights": canonical and canonical_bytes(model),
         }
         require_memory(f"a weight on {model.lattice}", parts)
@@ -203,7 +204,7 @@ def _measure(
     canonical: bool,
 ) -> Weight:
     started = time.perf_counter()
-    sums = summation(engine, links, subset, derivatives)
+    sums = summation(engine, links, subset, Extras.ALL if derivatives else Extras.NONE)
     by_quarks = canonical_weights(engine, links, subset, summation) if canonical else None
     seconds = time.perf_counter() - started
     sigma, log_scale = sums.sigma, sums.log_scale

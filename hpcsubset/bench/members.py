@@ -13,6 +13,7 @@ import numpy as np
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.physics.dirac import dirac_matrix
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links
@@ -112,7 +113,7 @@ def _engine_timer(engine: Engine) -> _Timer:
     def timer(links: Links) -> tuple[float, float]:
         nonlocal count
         started = thread_time()
-        engine.load(links, subset, False)
+        engine.load(links, subset, Extras.NONE)
         loaded = thread_time()
         engine.sum_items(0, count)
         if not count:

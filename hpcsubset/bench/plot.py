@@ -7,10 +7,10 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
-from hpcsubset.analysis.figures import COLOURS, COLUMN_WIDTH, MARKERS, figure
 from hpcsubset.bench.errors import TimeToError
 from hpcsubset.bench.suite import MU, Results
 from hpcsubset.bench.tables import engine_label
+from hpcsubset.display.style import COLOURS, COLUMN_WIDTH, MARKERS, figure
 from hpcsubset.physics.lattice import Lattice
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcsubset.engines.base import Summation
 from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.parallel.summation import lead
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.physics.model import Model
@@ -75,7 +76,7 @@ def scale_weight(ranks: Communicator, model: Model, isa: str, passes: int) -> li
         links = hot_links(model.lattice, np.random.default_rng(0))
         while sum(times) < _LEAST_SECONDS:
             started = time.perf_counter()
-            summation(engine, links, model.subset, False)
+            summation(engine, links, model.subset, Extras.NONE)
             times.append(time.perf_counter() - started)
         return min(times)
 
@@ -116,7 +117,7 @@ def peak_memory(ranks: Communicator, model: Model, isa: str) -> Memory:
         engine = make_engine(model, isa=isa)
         links = hot_links(model.lattice, np.random.default_rng(0))
         started = time.perf_counter()
-        summation(engine, links, model.subset, False)
+        summation(engine, links, model.subset, Extras.NONE)
         return engine.name, time.perf_counter() - started
 
     name, seconds = lead(ranks, weigh)

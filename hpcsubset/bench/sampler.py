@@ -11,17 +11,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hpcsubset.analysis.estimates import estimate
-from hpcsubset.analysis.observables import OBSERVABLES
 from hpcsubset.engines.base import Engine, sum_alone
 from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.physics.model import Model
 from hpcsubset.runs.checks import resolved
-from hpcsubset.runs.timing import trial_run
+from hpcsubset.runs.timing import TrialRun, joined, take_turn, trial_run
 from hpcsubset.sampling.chain import Chain, sample
-from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.options import USUAL, ChainOptions
 from hpcsubset.storage.runs.description import Request
 
 _STREAM = (0,)
@@ -29,8 +28,6 @@ _WARMUP = 40
 _LEAST_STEPS = 20
 _STEPS_PER_TURN = 10
 _PLAIN_SHARES = (1 / 4, 1 / 2, 1)  # of all links, changed in one plain proposal
-
-_Turn = tuple[dict[str, NDArray[np.float64]], float]  # a history, and the seconds that it took
 
 
 @dataclass(frozen=True)
@@ -90,11 +87,12 @@ def compare_proposals(model: Model, seconds: float) -> tuple[ProposalRate, ...]:
         options = ChainOptions(proposal="plain", warmup=_WARMUP, updates=updates)
         chains["plain", updates] = Chain(engine, options, _STREAM, start=default.links)
         sample(chains["plain", updates], 1)
-    turns = {name: [_take_turn(chain)] for name, chain in chains.items()}
+    point = resolved(Request(model))
+    turns = {name: [take_turn(point, chain, _LEAST_STEPS)] for name, chain in chains.items()}
     while time.process_time() < deadline:
         for name, chain in chains.items():
-            turns[name].append(_take_turn(chain))
-    return tuple(_rate(*name, turns[name]) for name in chains)
+            turns[name].append(take_turn(point, chain, _LEAST_STEPS))
+    return tuple(_rate(*name, joined(turns[name])) for name in chains)
 
 
 def step_time(model: Model, seconds: float) -> StepTime:
@@ -107,7 +105,7 @@ def step_time(model: Model, seconds: float) -> StepTime:
         started = time.process_time()
         accepted += sample(chain, 1)["accepted"].tolist()
         stepped = time.process_time()
-        sum_alone(engine, chain.links, model.subset, False)
+        sum_alone(engine, chain.links, model.subset, Extras.NONE)
         weighing += time.process_time() - stepped
         stepping += stepped - started
     return StepTime(weighing / len(accepted), stepping / len(accepted), statistics.fmean(accepted))
@@ -160,26 +158,14 @@ def _warm_chain(model: Model) -> tuple[Engine, Chain]:
     return engine, chain
 
 
-def _take_turn(chain: Chain) -> _Turn:
-    started = time.process_time()
-    return sample(chain, _LEAST_STEPS), time.process_time() - started
-
-
-def _rate(proposal: str, updates: int, turns: list[_Turn]) -> ProposalRate:
-    blocks, seconds = zip(*turns, strict=True)
-    history = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-    steps, acceptance = len(history["accepted"]), float(history["accepted"].mean())
-    tau = _longest_autocorrelation(history)
-    return ProposalRate(proposal, updates, acceptance, steps, sum(seconds) / steps, tau)
-
-
-def _longest_autocorrelation(history: dict[str, NDArray[np.float64]]) -> float:
+def _rate(proposal: str, updates: int, run: TrialRun) -> ProposalRate:
     """A chain that never moved is one sample."""
-    signs = history["sign"]
-    names = [name for name, each in OBSERVABLES.items() if each.is_reweighted and name in history]
-    found = [estimate([history[name]], [signs]) for name in names]
-    taus = [each.tau_int for each in found if each.tau_int and not each.is_constant]
-    return max(taus, default=len(signs) / 2)
+    found = map(run.estimate, USUAL)
+    tau = max(
+        (each.tau_int for each in found if each.tau_int and each.varies), default=run.steps / 2
+    )
+    acceptance = float(run.history["accepted"].mean())
+    return ProposalRate(proposal, updates, acceptance, run.steps, run.seconds / run.steps, tau)
 
 
 class _Stopwatch:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import hot_links
 
@@ -26,7 +27,9 @@ def time_strips(models: Sequence[Model], passes: int) -> list[StripTime]:
     """The models take turns, and each gets the best of its passes."""
     rng = np.random.default_rng(0)
     sums = [
-        partial(sum_alone, make_engine(m, "strip"), hot_links(m.lattice, rng), m.subset, False)
+        partial(
+            sum_alone, make_engine(m, "strip"), hot_links(m.lattice, rng), m.subset, Extras.NONE
+        )
         for m in models
     ]
     times = [

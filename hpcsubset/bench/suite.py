@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hpcsubset.bench import members, ranks, sampler, strips
 from hpcsubset.bench.errors import WEAK_COUPLING, TimeToError, time_to_error
+from hpcsubset.bench.tuning import CASES, TunedStep, tuned_step
 from hpcsubset.engines import instruction_sets
 from hpcsubset.parallel.summation import common_instruction_set
 from hpcsubset.parallel.world import Communicator
@@ -27,6 +28,7 @@ PARTS: tuple[str, ...] = (
     "chains",
     "errors",
     "gains",
+    "tuning",
 )
 
 MU, MASS, BETA = 0.3, 0.1, 2.0
@@ -63,6 +65,7 @@ class Results:
     chains: dict[str, sampler.ChainRate] = field(default_factory=dict)
     time_to_error: list[TimeToError] = field(default_factory=list)
     gains: list[TimeToError] = field(default_factory=list)
+    tuning: list[TunedStep] = field(default_factory=list)
 
 
 def measure(
@@ -198,6 +201,13 @@ class _Suite:
     def gains(self) -> None:
         models = WEAK_COUPLING if self._effort >= 1 else WEAK_COUPLING[-1:]
         self.results.gains = self._times(models, 60)
+
+    def tuning(self) -> None:
+        lattice = "4x4x4x4" if self._effort >= 0.1 else "2x2x2x2"
+        seconds, isa = 100 * self._effort, self._isa
+        self.results.tuning = self._world.on_root(
+            lambda: [tuned_step(case, isa, seconds, lattice) for case in CASES]
+        )
 
     def _times(self, models: Sequence[Model], seconds: float) -> list[TimeToError]:
         """The ranks share the points, since these are long and count only their own CPU time."""

@@ -91,6 +91,12 @@ def _contents(results: Results) -> dict[str, Iterable[Cells]]:
             | {"sign": Estimate(t.sign, t.sign_error), "gain": t.gain, "seconds": t.seconds}
             for t in results.gains
         ),
+        "Measuring only the goal: error^2 x seconds, and the gain over the settings of 0.3.0": (
+            {"goal": t.goal, "lattice": t.lattice, "beta": f"{t.beta:g}", "mu": f"{t.mu:g}"}
+            | {"subset": t.subset, "updates": t.updates or "tuned"}
+            | {"step (ms)": 1e3 * t.step_seconds, "effort": t.effort, "gain": t.gain}
+            for t in results.tuning
+        ),
     }
 
 

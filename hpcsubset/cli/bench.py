@@ -11,14 +11,13 @@ from pathlib import Path
 from hpcsubset.analysis.libraries import load_with_matplotlib
 from hpcsubset.bench import suite
 from hpcsubset.bench.tables import tables
-from hpcsubset.cli.output import print_json
 from hpcsubset.errors import InputError, writing
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.world import world
 from hpcsubset.progress import note
 from hpcsubset.storage.files import write_atomically
-from hpcsubset.text import table
+from hpcsubset.text import print_json, table
 
 
 def execute(given: Given) -> int:

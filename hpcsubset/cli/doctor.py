@@ -1,9 +1,10 @@
 """Check the installation, and say how to fix it. Start it as you would start a job."""
 
-from hpcsubset.cli.output import FAILURE, print_json
+from hpcsubset.cli.output import FAILURE
 from hpcsubset.doctor import diagnose
 from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.world import abort_on_error, world
+from hpcsubset.text import print_json
 
 
 def execute(given: Given) -> int:

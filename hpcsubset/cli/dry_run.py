@@ -1,13 +1,12 @@
 """What `--dry-run` prints, for `run` and `transition`."""
 
-from hpcsubset.cli.output import print_json
 from hpcsubset.physics.subsets import MAX_MEMBERS, Subset
 from hpcsubset.progress import note
 from hpcsubset.runs.choices import choice_text
 from hpcsubset.runs.dry_run import Forecast, PointForecast
 from hpcsubset.runs.plan import counted
 from hpcsubset.runs.settings import SCANNED
-from hpcsubset.text import span, table
+from hpcsubset.text import print_json, span, table
 
 _MOST_MEMBERS_IN_DIGITS = 3**19
 _COLUMNS = ("subset", "members", "engine", "chains", "steps left", "per step", "in all")
@@ -72,7 +71,7 @@ def as_json(forecast: Forecast) -> dict[str, object]:
 
 
 def _members(subset: Subset) -> str:
-    if subset.is_drawn:
+    if subset.has_draw:
         return f"up to {subset.most_members}"
     power = f"3^{len(subset.groups)}"
     return f"{power} = {subset.members}" if subset.members <= _MOST_MEMBERS_IN_DIGITS else power

@@ -5,13 +5,12 @@ A list or a range of mu, such as 0:0.6:0.05, costs no more than one value.
 
 from dataclasses import asdict, replace
 
-from hpcsubset.cli.output import print_json
 from hpcsubset.exact.solver import QUICK_COST, SOLVED, ExactResult, objection, solve
 from hpcsubset.inputs.model_input import model_of
 from hpcsubset.inputs.options import Given
 from hpcsubset.physics.model import Model
 from hpcsubset.progress import note
-from hpcsubset.text import table
+from hpcsubset.text import print_json, table
 
 
 def execute(given: Given) -> int:

@@ -17,7 +17,7 @@ from hpcsubset.errors import InputError, SharedError
 from hpcsubset.inputs import values
 from hpcsubset.memory import OUT_OF_MEMORY, require_room_to_start
 from hpcsubset.parallel import launcher, threads
-from hpcsubset.parallel.stop import catching_signals, ignore_signals_until_exit
+from hpcsubset.parallel.stop import catching_signals, ended_by_sigterm, ignore_signals_until_exit
 from hpcsubset.parallel.world import (
     abort_on_error,
     checked_world,
@@ -134,7 +134,8 @@ def _run_command(name: str, words: Sequence[str]) -> int:
         require_one_request(request)
     if ranks != "together":
         return execute(arguments)
-    checked_world(request)
+    with ended_by_sigterm():
+        checked_world(request)
     with abort_on_error(), threads.single_threaded(), _first_rank_prints():
         code = execute(arguments)
         sys.stdout.flush()

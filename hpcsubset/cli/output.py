@@ -1,8 +1,6 @@
 """What the commands print. Standard output is already silent on all ranks but the first."""
 
-import cmath
 import io
-import json
 import os
 import select
 import sys
@@ -55,23 +53,3 @@ def divert_library_output() -> None:
     """After `protect_streams`: send what MPI and HDF5 print to standard error, not into JSON."""
     if isinstance(getattr(getattr(sys.stdout, "buffer", None), "raw", None), LossyStream):
         os.dup2(_STDERR, _STDOUT)
-
-
-def print_json(data: object) -> None:
-    """Strict JSON: a complex number is [re, im], and one that is not finite is null."""
-    print(json.dumps(_plain(data), indent=2, allow_nan=False))
-
-
-def _plain(data: object) -> object:
-    if hasattr(data, "tolist"):  # numpy's arrays and scalars
-        data = data.tolist()
-    match data:
-        case dict():
-            return {str(key): _plain(value) for key, value in data.items()}
-        case list() | tuple():
-            return [_plain(value) for value in data]
-        case complex():
-            return [data.real, data.imag] if cmath.isfinite(data) else None
-        case float():
-            return data if cmath.isfinite(data) else None
-    return data

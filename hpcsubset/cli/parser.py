@@ -9,7 +9,14 @@ from typing import Any, NoReturn
 
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
-from hpcsubset.inputs.options import OPTIONS, Given, Option, described, groups_of, read_targets
+from hpcsubset.inputs.options import (
+    LISTS,
+    OPTIONS,
+    Given,
+    Option,
+    described,
+    groups_of,
+)
 
 _NEGATIVE = re.compile(r"-([\d.]|inf|nan)", re.IGNORECASE)
 _NUMBER = re.compile(r"-?[\d.]*\d")
@@ -31,7 +38,7 @@ class Parser(argparse.ArgumentParser):
         if option.read is values.switch:
             action = argparse.BooleanOptionalAction if self._can_negate else "store_true"
             return {"action": action, "default": None}
-        if option.read in (values.words, read_targets):
+        if option.read in LISTS:
             return {"action": "append"}
         return {"metavar": option.shown, "nargs": None if option.words == 1 else option.words}
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from hpcsubset.cli.output import STOPPED, print_json
+from hpcsubset.cli.output import STOPPED
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.stop import Stop, stopping
@@ -18,7 +18,7 @@ from hpcsubset.progress import note, progress_meter
 from hpcsubset.reproduce import folder, plan
 from hpcsubset.reproduce.job import PartCost, forecast, reproduce
 from hpcsubset.reproduce.tasks import Settings, Task
-from hpcsubset.text import span, table
+from hpcsubset.text import print_json, span, table
 
 
 def execute(given: Given) -> int:

@@ -8,12 +8,12 @@ import os
 import sys
 from functools import partial
 
-from hpcsubset.analysis import tables
 from hpcsubset.analysis.point import PointAnalysis
 from hpcsubset.analysis.results import analyze_points
 from hpcsubset.cli import dry_run as forecasts
 from hpcsubset.cli import targets
-from hpcsubset.cli.output import STOPPED, print_json
+from hpcsubset.cli.output import STOPPED
+from hpcsubset.display import tables
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given, read_with_file
 from hpcsubset.parallel.stop import release_signals
@@ -24,7 +24,7 @@ from hpcsubset.runs.dry_run import dry_run
 from hpcsubset.runs.plan import advice, counted
 from hpcsubset.runs.settings import RunSettings, make_settings, scan_size
 from hpcsubset.storage.runs.run_file import read_run
-from hpcsubset.text import span
+from hpcsubset.text import print_json, span
 
 # Past these, one rank would keep all the others waiting for the analysis.
 _MOST_STEPS_ANALYSED = 10**6

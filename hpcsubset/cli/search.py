@@ -8,7 +8,7 @@ no negative weight proves nothing.
 import secrets
 from pathlib import Path
 
-from hpcsubset.cli.output import STOPPED, print_json
+from hpcsubset.cli.output import STOPPED
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given, over_stored
 from hpcsubset.parallel.world import world
@@ -17,7 +17,7 @@ from hpcsubset.search.folder import stored_settings
 from hpcsubset.search.job import run_search
 from hpcsubset.search.result import SearchResult
 from hpcsubset.search.settings import SearchSettings
-from hpcsubset.text import table
+from hpcsubset.text import print_json, table
 
 _ROWS = 12
 _DENOMINATORS = {"abs_mean": "abs_mean", "canonical": "(sum of |canonical terms|)"}

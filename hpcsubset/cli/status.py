@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from hpcsubset.cli.output import BAD_INPUT, print_json
+from hpcsubset.cli.output import BAD_INPUT
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.options import Given
 from hpcsubset.phase_diagram.logbook import Logbook, folder_of
@@ -17,7 +17,7 @@ from hpcsubset.runs.cost import estimated_step
 from hpcsubset.runs.targets import TargetReport, reports
 from hpcsubset.storage.lease import SILENCE, Holder, Lease
 from hpcsubset.storage.runs.recovery import RunIndex, recover
-from hpcsubset.text import span, table
+from hpcsubset.text import print_json, span, table
 
 Entry = dict[str, Any]  # one file's, as in the JSON
 
@@ -65,6 +65,8 @@ def _status(path: Path) -> Entry:
     if logbook:
         status |= _progress_of_transition(logbook, index, status["steps_done"] or 0)
     state, cause = _state(holder, index, status["finished"])
+    if state == "finished" and index and index.files != (index.path,):
+        cause = "its last steps are only in the journal beside it: a resume puts them into the file"
     if cause:
         status["notes"].append(f"{path}: {cause}")
     if state == "stalled":

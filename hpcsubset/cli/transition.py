@@ -10,7 +10,7 @@ from hpcsubset.analysis.beta.line import find_lines
 from hpcsubset.api.transition import find_line
 from hpcsubset.cli import dry_run as forecasts
 from hpcsubset.cli import targets
-from hpcsubset.cli.output import STOPPED, print_json
+from hpcsubset.cli.output import STOPPED
 from hpcsubset.inputs import values
 from hpcsubset.inputs.options import Given, read_with_file
 from hpcsubset.parallel.stop import release_signals
@@ -19,7 +19,7 @@ from hpcsubset.phase_diagram.dry_run import dry_run
 from hpcsubset.phase_diagram.logbook import DEFAULT_OUTPUT
 from hpcsubset.progress import note, progress_meter
 from hpcsubset.runs.plan import counted
-from hpcsubset.text import span
+from hpcsubset.text import print_json, span
 
 
 def execute(flags: Given) -> int:

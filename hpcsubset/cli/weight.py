@@ -8,7 +8,6 @@ import math
 from fractions import Fraction
 
 from hpcsubset.api.weight import CanonicalWeight, Weight, weigh
-from hpcsubset.cli.output import print_json
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.model_input import model_of
 from hpcsubset.inputs.options import Given
@@ -17,7 +16,7 @@ from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import lattice_of
 from hpcsubset.progress import note, progress_meter
 from hpcsubset.storage.gauge.link_files import LinkFile, read_links
-from hpcsubset.text import span, table
+from hpcsubset.text import print_json, span, table
 
 _DERIVATIVES = ("dsigma_dmu", "dsigma_dm", "dlog_sigma_dmu", "dlog_sigma_dm")
 _CANONICAL = {
@@ -50,7 +49,7 @@ def _read(given: Given) -> tuple[Model, LinkFile]:
     stored = file.model.parameters() if file.model else {}
     model = model_of(stored | given | {"lattice": lattice_of(file.links)})
     drawn = file.model.subset if file.model and file.draw is not None else model.subset
-    if model.subset.is_drawn and type(model.subset) is not type(drawn):
+    if model.subset.has_draw and type(model.subset) is not type(drawn):
         raise InputError(
             f"the stored draw is one of {drawn}, not of {model.subset}: "
             "leave out --subset, or name a fixed subset"
@@ -87,7 +86,7 @@ def _as_text(model: Model, result: Weight, derivatives: bool) -> str:
         ]
     if result.plaquette is not None:
         rows.append(("plaquette", f"{result.plaquette:.10f}"))
-    power = "" if model.subset.is_drawn else f"3^{len(model.subset.groups)} = "
+    power = "" if model.subset.has_draw else f"3^{len(model.subset.groups)} = "
     rows += [
         ("members", f"{power}{result.members}"),
         ("engine", f"{result.engine} ({result.isa})"),

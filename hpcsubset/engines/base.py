@@ -5,7 +5,14 @@ from collections.abc import Callable
 from typing import ClassVar
 
 from hpcsubset.engines import instruction_sets
-from hpcsubset.engines.sums import Canonical, Rows, Sums, accumulate, empty_total
+from hpcsubset.engines.sums import (
+    Canonical,
+    Extras,
+    Rows,
+    Sums,
+    accumulate,
+    empty_total,
+)
 from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
@@ -45,21 +52,21 @@ class Engine(ABC):
         return None
 
     @classmethod
-    def bytes_needed(cls, model: Model, observables: bool) -> int:
+    def bytes_needed(cls, model: Model, extras: Extras) -> int:
         """The most memory that a sum holds, where that can matter."""
         return 0
 
     @classmethod
     @abstractmethod
-    def seconds(cls, model: Model) -> tuple[float, float]:
-        """For the cost model, with observables: of what a sum needs once, and of each member."""
+    def seconds(cls, model: Model, extras: Extras) -> tuple[float, float]:
+        """For the cost model: of what a sum needs once, and of each member."""
 
     @abstractmethod
     def items(self, subset: Subset) -> int:
         """How many work items this subset is cut into."""
 
     @abstractmethod
-    def load(self, links: Links, subset: Subset, observables: bool) -> None:
+    def load(self, links: Links, subset: Subset, extras: Extras) -> None:
         """Take the subset that `sum_items` is to sum, and a copy of its field."""
 
     @abstractmethod
@@ -71,13 +78,13 @@ class Engine(ABC):
         return None
 
 
-Summation = Callable[[Engine, Links, Subset, bool], Sums]
-"""Sums every item of (engine, links, subset, observables), alone or with other ranks."""
+Summation = Callable[[Engine, Links, Subset, Extras], Sums]
+"""Sums every item of (engine, links, subset, extras), alone or with other ranks."""
 
 
-def sum_alone(engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
+def sum_alone(engine: Engine, links: Links, subset: Subset, extras: Extras) -> Sums:
     """The `Summation` of a single process."""
-    engine.load(links, subset, observables)
+    engine.load(links, subset, extras)
     if (items := engine.items(subset)) == 1:
         return Sums.from_row(engine.sum_items(0, 1))
     total = empty_total()

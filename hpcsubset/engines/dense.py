@@ -1,5 +1,6 @@
 """The form in which the kernel of cython_kernels/dense/ holds the Dirac matrix, and its size."""
 
+import functools
 import math
 from enum import IntEnum
 from typing import TYPE_CHECKING
@@ -41,19 +42,47 @@ def form(model: Model, allowed_loss: float) -> Form:
     return Form.REDUCED if pays and loss <= allowed_loss else Form.WHOLE
 
 
-def operator(model: Model, isa: str, allowed_loss: float) -> "Operator":
+def operator(model: Model, isa: str, allowed_loss: float, route: str = "auto") -> "Operator":
     """D as the kernel for this instruction set takes it."""
     lattice = model.lattice
     result: Operator = instruction_sets.kernel("dense", isa).Operator(
         lattice.nt,
         lattice.parity,
-        folded_places(lattice),
+        places(lattice, route),
         np.ascontiguousarray(lattice.forward),
         *hop_factors(model),
         model.mass,
         form(model, allowed_loss),
     )
     return result
+
+
+def usual_route(lattice: Lattice) -> str:
+    return "shells" if lattice.dimensions > 2 else "folded"
+
+
+def places(lattice: Lattice, route: str = "auto") -> NDArray[np.int32]:
+    """Each site's place in the order of elimination, along which a sweep also takes the sites."""
+    is_folded = (usual_route(lattice) if route == "auto" else route) == "folded"
+    return folded_places(lattice) if is_folded else _shell_places(lattice)
+
+
+@functools.lru_cache(maxsize=8)
+def _shell_places(lattice: Lattice) -> NDArray[np.int32]:
+    """As `folded_places`, but by the distance from one site, after Cuthill and McKee.
+
+    In more than two dimensions, such shells have fewer sites than the slices of a folded order.
+    """
+    folded, order = folded_places(lattice), {0: None}
+    neighbours = np.concatenate([lattice.forward, lattice.backward], axis=1)
+    neighbours = np.take_along_axis(neighbours, folded[neighbours].argsort(axis=1), axis=1)
+    shell = [0]
+    while shell := [x for x in dict.fromkeys(neighbours[shell].ravel().tolist()) if x not in order]:
+        order |= dict.fromkeys(shell)
+    sites, found = np.array(list(order)), np.empty(lattice.volume, np.int32)
+    for parity in (0, 1):
+        found[sites[lattice.parity[sites] == parity]] = np.arange(parity, lattice.volume, 2)
+    return found
 
 
 def folded_places(lattice: Lattice) -> NDArray[np.int32]:
@@ -70,9 +99,10 @@ def folded_places(lattice: Lattice) -> NDArray[np.int32]:
 
 
 def band(model: Model) -> int:
-    """The width of the Dirac matrix's band, in sites."""
+    """About the width of the Dirac matrix's band, in sites."""
     volume = model.lattice.volume
-    return min(volume, (6 if model.mass else 4) * volume // max(model.lattice.extents))
+    folded = min(volume, (6 if model.mass else 4) * volume // max(model.lattice.extents))
+    return folded if usual_route(model.lattice) == "folded" else 2 * folded // 3
 
 
 def shape(model: Model) -> tuple[int, int]:

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsubset.engines.tree import TreeEngine
 from hpcsubset.physics.dirac import dirac_matrix
 from hpcsubset.physics.gauge import plaquette_traces, wilson_action
 from hpcsubset.physics.model import Model
+from hpcsubset.physics.reflected import ReflectedSubset
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Choices, Subset
 
@@ -24,13 +26,20 @@ def bytes_needed(model: Model) -> int:
 def member_batches(model: Model, links: Links, subset: Subset) -> Iterator[tuple[Links, Complexes]]:
     """The members' fields and ln w, each with a leading axis. The first member is `links`."""
     options = subset.options(links)
+    if isinstance(subset, ReflectedSubset) and subset.sites and not TreeEngine.objection(model):
+        size, first = max(1, _BATCH_BYTES // links.nbytes), 0
+        for item in TreeEngine(model).log_weights(links, subset):
+            for logs in np.split(item, range(size, len(item), size)):
+                choices = subset.choices(np.arange(first, first := first + len(logs)))
+                yield subset.fields(links, options, choices), logs
+        return
     blocks = _reduced_blocks(model, links, subset, options)
     size = max(1, _BATCH_BYTES // (links.nbytes + sum(block.matrix.nbytes for block in blocks)))
     action: float | NDArray[np.float64] = wilson_action(links, model.beta)
     for first in range(0, subset.members, size):
         choices = subset.choices(np.arange(first, min(first + size, subset.members)))
         fields = subset.fields(links, options, choices)
-        if model.beta and not subset.is_drawn:
+        if model.beta and not subset.has_draw:
             action = model.beta * (1 - plaquette_traces(fields, model.lattice).real).sum(axis=1)
         logs = np.sum([block.log_determinants(choices) for block in blocks], axis=0)
         # The real part may be -inf.

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcsubset.engines import dense, instruction_sets
 from hpcsubset.engines.base import Engine
-from hpcsubset.engines.sums import Rows, Sums, accumulate, empty_total
+from hpcsubset.engines.sums import Extras, Rows, Sums, accumulate, empty_total, loops_and_slopes
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import RotatedSubset, Subset
@@ -45,16 +45,18 @@ class LuEngine(Engine):
         return dense.size_objection(model) or super().objection(model)
 
     @classmethod
-    def bytes_needed(cls, model: Model, observables: bool) -> int:
+    def bytes_needed(cls, model: Model, extras: Extras) -> int:
         return dense.matrix_bytes(model, cls.allowed_loss) * (
-            2 if observables or cls.updates else 1
+            2 if extras & Extras.SLOPES or cls.updates else 1
         )
 
     @classmethod
-    def seconds(cls, model: Model) -> tuple[float, float]:
+    def seconds(cls, model: Model, extras: Extras) -> tuple[float, float]:
         lattice = model.lattice
         inverse = (0.7e-9 if model.mass else 1.4e-9) * lattice.volume**2 * dense.band(model)
-        return 0.0, 4.5e-7 * lattice.volume * lattice.dimensions + inverse
+        return 0.0, 4.5e-7 * lattice.volume * lattice.dimensions + inverse / (
+            1 if extras & Extras.SLOPES else 3
+        )
 
     def cost(self, members: int) -> int:
         """Roughly, the complex multiply-adds for so many consecutive members."""
@@ -66,22 +68,20 @@ class LuEngine(Engine):
             return self._items
         return -(-subset.members // self._item_members(subset))
 
-    def load(self, links: Links, subset: Subset, observables: bool) -> None:
+    def load(self, links: Links, subset: Subset, extras: Extras) -> None:
         if subset is not self._subset:
             self._subset, size = None, self._item_members(subset)
             if isinstance(subset, RotatedSubset):
-                self._sum.select(subset.groups, subset.rotations, subset.is_drawn, size)
+                self._sum.select(subset.groups, subset.rotations, subset.has_draw, size)
             else:
                 self._sum.select((), (), True, 1)
             self._subset, self._items = subset, -(-subset.members // size)
         if isinstance(subset, RotatedSubset):
-            self._sum.load(links, observables)
+            self._sum.load(links, *loops_and_slopes(extras))
             self._sum_items = self._sum.sum_items
         else:
             field = links.copy()
-            self._sum_items = partial(
-                self._listed, subset, field, subset.options(field), observables
-            )
+            self._sum_items = partial(self._listed, subset, field, subset.options(field), extras)
 
     def sum_items(self, first: int, stop: int) -> Rows:
         return self._sum_items(first, stop)
@@ -91,7 +91,7 @@ class LuEngine(Engine):
         subset: Subset,
         links: Links,
         options: list[Links],
-        observables: bool,
+        extras: Extras,
         first: int,
         stop: int,
     ) -> Rows:
@@ -100,7 +100,7 @@ class LuEngine(Engine):
         for row, start in zip(rows, range(first * size, stop * size, size), strict=True):
             choices = subset.choices(np.arange(start, min(start + size, subset.members)))
             for member in subset.fields(links, options, choices):
-                self._sum.load(member, observables)
+                self._sum.load(member, *loops_and_slopes(extras))
                 accumulate(row, self._sum.sum_items(0, 1))
         rows[:, Sums._fields.index("abs_mean") :] /= subset.members
         return rows
@@ -131,9 +131,9 @@ class Rank6Engine(LuEngine):
         return super().objection(model)
 
     @classmethod
-    def seconds(cls, model: Model) -> tuple[float, float]:
+    def seconds(cls, model: Model, extras: Extras) -> tuple[float, float]:
         update = 1e-6 + (3e-8 if model.mass else 6e-9) * model.lattice.volume**2
-        return super().seconds(model)[1], update
+        return super().seconds(model, Extras.ALL)[1], update
 
     def cost(self, members: int) -> int:
         halves, size = dense.shape(self.model)

@@ -1,6 +1,8 @@
 """The means over a subset's members, and the rows of doubles in which they travel."""
 
 import math
+from enum import IntFlag
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ from numpy.typing import NDArray
 
 from hpcsubset.kernels.accumulate import WIDTH, accumulate, unpack
 
-__all__ = ["WIDTH", "Rows", "Sums", "accumulate", "empty_total"]
+__all__ = ["WIDTH", "Extras", "Rows", "Sums", "accumulate", "empty_total"]
 
 Rows = NDArray[np.float64]
 
@@ -20,11 +22,26 @@ def empty_total() -> Rows:
     return _EMPTY.copy()
 
 
+class Extras(IntFlag):
+    """What a sum is to give beside the weight. An engine skips the rest, unless that is free."""
+
+    NONE = 0
+    PLAQUETTE, POLYAKOV, BY_MU, BY_MASS = 1, 2, 4, 8
+    LOOPS, SLOPES = PLAQUETTE | POLYAKOV, BY_MU | BY_MASS
+    ALL = LOOPS | SLOPES
+
+
+@cache
+def loops_and_slopes(extras: Extras) -> tuple[bool, bool]:
+    """The kernels that visit members get both loops at once, and both derivatives."""
+    return bool(extras & Extras.LOOPS), bool(extras & Extras.SLOPES)
+
+
 class Sums(NamedTuple):
     """Means over the members, with w = (det D)^flavours exp(-S).
 
     `abs_mean` and all later fields are in units of exp(log_scale), so that none overflows. Those
-    after `sigma` mean something only where observables were asked for.
+    after `sigma` mean something only where their `Extras` were asked for.
     """
 
     log_scale: float

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from hpcsubset.engines.base import Engine, Summation
-from hpcsubset.engines.sums import Sums
+from hpcsubset.engines.sums import Extras, Sums
 from hpcsubset.physics.model import MAX_MASS, MAX_MU, Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
@@ -43,7 +43,9 @@ def second_derivative(
         return float(((slopes**2 * weights.values)[present] @ np.exp(exponents[present])).real)
     total = 0.0
     for shifted, coefficient in _shifted_engines(parameter, engine):
-        sums = summation(shifted, links, subset, True)
+        sums = summation(
+            shifted, links, subset, Extras.BY_MU if parameter == "mu" else Extras.BY_MASS
+        )
         total += coefficient * _slope(parameter, sums) * math.exp(sums.log_scale - log_scale)
     return total
 
@@ -56,10 +58,10 @@ def shifted_models(parameter: Parameter, model: Model, kind: type[Engine]) -> li
 
 
 def log_abs_mean_slope(engine: Engine, links: Links, subset: Subset, summation: Summation) -> float:
-    """d ln abs_mean / d mu at a real mu other than 0. It takes two sums without observables."""
+    """d ln abs_mean / d mu at a real mu other than 0. It takes two bare sums."""
     total = 0.0
     for shifted, coefficient in _shifted_engines("mu", engine):
-        sums = summation(shifted, links, subset, False)
+        sums = summation(shifted, links, subset, Extras.NONE)
         total += coefficient * (math.log(sums.abs_mean) + sums.log_scale)
     return total if engine.model.mu.real > 0 else -total  # it is odd, and the stencil lies at |mu|
 

@@ -1,5 +1,6 @@
 """The `tree` engine: nested updates that shrink with depth, in SIMD lanes. See docs/tree.md."""
 
+from collections.abc import Iterator
 from itertools import groupby
 from typing import TYPE_CHECKING
 
@@ -7,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.engines.base import Engine
-from hpcsubset.engines.dense import band, folded_places
+from hpcsubset.engines.dense import band, places
 from hpcsubset.engines.instruction_sets import kernel
-from hpcsubset.engines.sums import Rows
+from hpcsubset.engines.sums import Extras, Rows, loops_and_slopes
 from hpcsubset.physics.dirac import hop_factors
 from hpcsubset.physics.gauge import plaquette_links
 from hpcsubset.physics.lattice import Lattice
@@ -34,7 +35,7 @@ class TreeEngine(Engine):
         lattice = model.lattice
         self._tree: Tree = kernel("tree", self.isa).Tree(
             lattice.nt,
-            folded_places(lattice),
+            places(lattice),
             lattice.parity,
             lattice.forward,
             lattice.backward,
@@ -57,28 +58,29 @@ class TreeEngine(Engine):
         return super().objection(model)
 
     @classmethod
-    def bytes_needed(cls, model: Model, observables: bool) -> int:
-        """A bare sum has one matrix at its root. Observables add one, and one per derivative.
+    def bytes_needed(cls, model: Model, extras: Extras) -> int:
+        """A bare sum has one matrix at its root. Derivatives add one, and one more each.
 
         The order is 3V/2, but 3V on an ill-conditioned field with a mass or with reflections.
         """
         sites = sum(_level_sizes(model))
         order = 3 * model.lattice.volume // (1 if model.mass or sites else 2) + 3 * sites
-        matrices = 1 + observables * (3 if model.mass else 2)
+        matrices = 1 + bool(extras & Extras.SLOPES) * (3 if model.mass else 2)
         return matrices * 16 * order**2 + _BYTES_BELOW_THE_ROOT + _BYTES_PER_SITE_PAIR * sites**2
 
     @classmethod
-    def seconds(cls, model: Model) -> tuple[float, float]:
-        volume = model.lattice.volume
+    def seconds(cls, model: Model, extras: Extras) -> tuple[float, float]:
+        volume, share = model.lattice.volume, 1 if extras & Extras.SLOPES else 1 / 3
         root = (2e-5 + 4e-6 * volume + 0.95e-9 * volume**2 * band(model)) * (
             1.4 if model.mass else 1
         )
         if sizes := _level_sizes(model):
             border = (2.5e-6 if model.mass else 1.3e-6) * volume * sum(sizes)
-            return 6e-4 * model.lattice.dimensions + root + border, 0.9e-9 * _products(sizes)
+            serial = 6e-4 * model.lattice.dimensions + share * (root + border)
+            return serial, share * 0.9e-9 * _products(sizes)
         # Drawn and full subsets rotate both links of most sites, which is the fastest path.
-        has_pairs = model.subset.is_drawn or len(model.subset.groups) >= volume / 2
-        return root, (8e-8 if model.mass else 4e-8) * (1 if has_pairs else 2.7)
+        has_pairs = model.subset.has_draw or len(model.subset.groups) >= volume / 2
+        return share * root, share * (8e-8 if model.mass else 4e-8) * (1 if has_pairs else 2.7)
 
     def items(self, subset: Subset) -> int:
         if subset is self._subset:
@@ -87,19 +89,26 @@ class TreeEngine(Engine):
             return self._tree.count_reflected_items(subset.level_count)
         return self._tree.count_items(free_sites(self.model.lattice, subset))
 
-    def load(self, links: Links, subset: Subset, observables: bool) -> None:
+    def load(self, links: Links, subset: Subset, extras: Extras) -> None:
         if isinstance(subset, ReflectedSubset):
             self._subset, reflected = None, subset.reflect(links)
-            lines = _polyakov_tables(subset, links, reflected)
+            lines = _polyakov_tables(subset, links, reflected) if extras & Extras.POLYAKOV else []
             self._tree.select_reflected(_levels(subset), reflected.ravel(), lines)
         elif subset is not self._subset:
             sites = free_sites(self.model.lattice, subset)
-            self._tree.select(sites, subset.is_drawn)
+            self._tree.select(sites, subset.has_draw)
             self._subset, self._items = subset, self._tree.count_items(sites)
-        self._tree.load(links, observables)
+        self._tree.load(links, *loops_and_slopes(extras))
 
     def sum_items(self, first: int, stop: int) -> Rows:
         return self._tree.sum_items(first, stop)
+
+    def log_weights(
+        self, links: Links, subset: ReflectedSubset
+    ) -> Iterator[NDArray[np.complex128]]:
+        """ln w of all members in the order of their numbers, one item at a time."""
+        self.load(links, subset, Extras.NONE)
+        return map(self._tree.log_weights, range(self.items(subset)))
 
 
 def free_sites(lattice: Lattice, subset: Subset) -> list[tuple[int, int, int]]:
@@ -126,7 +135,7 @@ def _level_sizes(model: Model) -> tuple[int, ...]:
 
 
 def _products(sizes: tuple[int, ...]) -> float:
-    """The complex products per member of a reflected subset's weight, without observables."""
+    """The complex products per member of a reflected subset's weight, without derivatives."""
     total, below = 0.0, 0
     for level, size in enumerate(sizes):
         blocks = range(2 * below, 2 * below + size)

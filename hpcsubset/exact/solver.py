@@ -101,6 +101,20 @@ class Solution:
             imaginary_density=density.imag + 0.0,
         )
 
+    def cumulants(self, mu: complex, orders: int) -> list[complex]:
+        """The first derivatives of ln Z in mu, over V. `at` must not refuse this mu."""
+        slopes = 3.0 * self.baryons * self.lattice.nt
+        exponents = self.log_scales + slopes * mu
+        shares = self.values[0] * np.exp(exponents - exponents.real.max())
+        leading = slopes[abs(shares).argmax()] if mu.real else 0
+        moments = [shares @ (slopes - leading) ** n / shares.sum() for n in range(orders + 1)]
+        found: list[complex] = []
+        for n in range(1, orders + 1):
+            lower = (math.comb(n - 1, k) * x * moments[n - 1 - k] for k, x in enumerate(found))
+            found.append(complex(moments[n] - sum(lower)))
+        found[0] += leading
+        return [each / self.lattice.volume for each in found]
+
     def _terms(self) -> dict[int, CanonicalTerm]:
         columns = self.baryons, self.log_scales, self.values[0], self.rounding
         return {

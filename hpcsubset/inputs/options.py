@@ -4,6 +4,7 @@ An option that is not given is left out. Its default is that of the settings whi
 """
 
 import inspect
+import os
 import re
 import textwrap
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -17,6 +18,7 @@ from hpcsubset.inputs.input_file import read_input_file
 from hpcsubset.inputs.model_input import read_lattice, read_lattices, read_subset
 from hpcsubset.physics.model import BOUNDARIES, MAX_FLAVOURS
 from hpcsubset.sampling.ensembles import ENSEMBLES
+from hpcsubset.sampling.measurement import MEASURABLE
 from hpcsubset.sampling.proposals.choice import PROPOSALS
 
 P = ParamSpec("P")
@@ -85,6 +87,11 @@ def read_targets(name: str, value: object) -> tuple[TargetError, ...]:
     return tuple(targets.values())
 
 
+def _measurable(name: str, value: object) -> tuple[str, ...]:
+    names = ("density" if each == "pressure" else each for each in values.words(name, value))
+    return tuple(sorted({values.word("observable", each, MEASURABLE) for each in names}))
+
+
 def _whole(least: int, most: int) -> Reader:
     return partial(values.whole, least=least, most=most)
 
@@ -106,6 +113,21 @@ def _start(name: str, value: object) -> str:
 
 def _paths(name: str, value: object) -> list[Path]:
     return [values.path(name, each) for each in (value if values.is_list(value) else [value])]
+
+
+def numbered_file(name: str, value: object) -> tuple[Path, int | None]:
+    """From `run.h5:2`. Without a number, or if a file has that whole name, the number is None."""
+    path = values.path(name, value)
+    file, _, number = str(path).rpartition(":")
+    if file and number.isdecimal() and not os.path.lexists(path):
+        return Path(file), values.whole(name, number)
+    return path, None
+
+
+def _chains_of_files(name: str, value: object) -> list[tuple[Path, int | None]]:
+    entries = map(str, value if values.is_list(value) else [value])
+    parts = (part for entry in entries for part in re.split(r"(?<=\d),", entry))
+    return list(dict.fromkeys(numbered_file(name, part) for part in parts))
 
 
 def _number_or_scan(name: str, value: object) -> complex | tuple[complex, ...]:
@@ -138,11 +160,13 @@ def _effort(name: str, value: object) -> float:
 _SAMPLERS = "run transition"
 _PHYSICS = "run transition weight exact search"
 _JOBS = "run transition search reproduce"
-_SUBSETS = """which Z3 rotations of a link field are summed exactly in each step. All subsets give \
-the same observables. More members weaken the sign problem, and take more time.
-auto: the subset that reaches a given error soonest, chosen for each point. Start with this.
-full (default): every temporal link rotates. The sign is +1 in practice, but the number of \
-members grows exponentially with the volume. For small lattices, and for Nt x 2 of any length.
+_SUBSETS = """which related link fields are summed exactly in each step. All subsets give the same \
+observables. More members weaken the sign problem, and take more time.
+auto: the subset that reaches a given error soonest, chosen for each point, for the observables of \
+target_error or else for those that are named. Start with this. It is the default where full is \
+too large.
+full (default): all Z3 rotations of the temporal links. The sign is +1 in practice, but the number \
+of members grows exponentially with the volume. For small lattices, and for Nt x 2 of any length.
 drawn:N: at most N members, such as drawn:1e5, from links that are chosen anew for each field. \
 For larger lattices, and with a gauge action.
 reflected:N: at most N members, which differ by overrelaxation of the links of some sites. For \
@@ -207,7 +231,7 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "measured steps per chain, including those of earlier jobs (default 1000)", "N"),
         Option("steps", "transition", _whole(100, MAX_STEPS),
                "the most measured steps for one lattice, mass and mu, over all its runs (default: "
-               "200000 until its peak is resolved, and then no limit)", "N"),
+               "1000000 until its peak is resolved, and then no limit)", "N"),
         Option("target_error", "transition", read_targets,
                "the error at which a peak is finished (default beta_c=0.01)", "beta_c=ERROR"),
         Option("target_error", "run", read_targets,
@@ -234,7 +258,8 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
         Option("seed", "reproduce", values.whole,
                "the seed of the random numbers (default 1)", "N"),
         Option("start", _SAMPLERS, _start,
-               "the first field: hot (default), cold, or a file of links"),
+               "the first field: hot (default), cold, or a file of links. From the run file of a "
+               "scan it takes the nearest point, or with scan.h5:N that one"),
         Option("ensemble", "run", _one_of(ENSEMBLES),
                "the weight that is sampled: subset (default), |Re sum of w| over the members, or "
                "phase-quenched, the sum of |w|. The second is faster where the sign is small, and "
@@ -245,6 +270,13 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "link updates per proposal (default 0: chosen automatically)", "N"),
     ],
     "what to compute": [
+        Option("observables", "run", _measurable,
+               "measure only these, such as sign,plaquette, which can be several times faster "
+               "(default: sign,density,condensate,plaquette,polyakov). The names are those that "
+               "analyze prints", "NAMES"),
+        Option("observables", "transition", _measurable,
+               "measure these too, such as condensate,polyakov (default: only the sign and the "
+               "plaquette)", "NAMES"),
         Option("canonical", "run transition weight", values.switch,
                "also the canonical weights, one per baryon number"),
         Option("canonical", "exact", values.switch, "also the canonical partition functions"),
@@ -258,6 +290,9 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "leave out the first N measured steps of each chain (default 0)", "N"),
         Option("select", "analyze", lambda name, value: value,
                "only the points with these parameters, such as mu=0.3,lattice=4x4", "NAME=VALUE"),
+        Option("without", "analyze", _chains_of_files,
+               "leave out these chains, such as run.h5:2 or hot.h5:0,cold.h5:3", "FILE:N"),
+        Option("by_chain", "analyze", values.switch, "one result for each chain"),
         Option("mu", "analyze", values.complex_scan,
                "a list or range of mu to reweight the density to (needs run --canonical)"),
         Option("beta", "analyze", values.scan,
@@ -276,7 +311,7 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
                "numbers from 1 to 5 (default: all)"),
         Option("parts", "bench", values.words,
                "one or more of memory, members, peak, strip, scaling, forecast, steps, "
-               "proposals, chains, errors and gains (default: all)"),
+               "proposals, chains, errors, gains and tuning (default: all)"),
         Option("effort", "bench", _effort,
                "scales the time spent: 0.1 for a first look, 3 for less noise (default 1)"),
     ],
@@ -284,7 +319,8 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
         Option("engine", "run transition weight search", _name,
                "the algorithm: auto (default), lu, rank6, tree or strip"),
         Option("isa", "run transition weight search reproduce", _name,
-               "the instruction set: auto (default), avx512, avx2 or baseline"),
+               "the instruction set of the program's own kernels: auto (default), avx512, avx2 or "
+               "baseline. BLAS chooses its own, which may also change the rounding"),
     ],
     "the job": [
         Option("output", "run", values.path, "the run file (default run.h5)", "FILE.h5"),
@@ -296,7 +332,8 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
         Option("resume", "run transition search", values.switch,
                "continue or extend the output if it exists, and start it otherwise"),
         Option("resume", "reproduce", values.switch, "always on, so it may be left out"),
-        Option("point", "run", values.whole, "run only this point of a scan, counted from 0", "N"),
+        Option("point", "run", values.whole,
+               "run or extend only this point of a scan, counted from 0", "N"),
         Option("save_links_every", _SAMPLERS, _whole(0, MAX_STEPS),
                "keep the links of every Nth step (default 0: none)", "N"),
         Option("checkpoint_every", _JOBS, values.duration,
@@ -312,6 +349,12 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
         Option("json", f"{_JOBS} analyze status weight exact bench doctor", values.switch,
                "print JSON, and nothing else, on standard output"),
         Option("csv", "analyze", values.switch, "print CSV, with one row per point"),
+        Option("observables", "analyze", values.words,
+               "the columns of the table and the panels of a figure, in this order, such as "
+               "density,sign", "NAMES"),
+        Option("against", "analyze", lambda name, value: value,
+               "the horizontal axis of a figure: mu, mu/T, beta, mass or lattice (default: the "
+               "parameter with the most values). Each value of the others is one curve", "AXIS"),
         Option("plot", "analyze", values.path,
                "draw all figures in this folder, as PNG and PDF, or only that of the scan if the "
                "name ends in .png or .pdf", "DIR|FILE"),
@@ -324,6 +367,10 @@ OPTIONS: dict[str, list[Option]] = {  # by the heading under which the help list
     ],
 }
 # fmt: on
+
+
+LISTS = (values.words, read_targets, _measurable, _chains_of_files)
+"""The readers of the flags that may be given several times."""
 
 
 def groups_of(command: str) -> dict[str, list[Option]]:
@@ -387,11 +434,17 @@ def like_command(command: str, **own: str) -> Callable[[Callable[P, T]], Callabl
             for typed in [typed for typed in keywords if typed not in names]:
                 if (name := values.spelling(typed)) not in names:
                     hint = values.suggestion(name, names)
+                    if name in keys_of(command) and function.__name__ == command:
+                        hint = f"only the command `hpcsubset {command}` has that flag"
                     raise TypeError(f"{function.__name__} has no keyword {typed}: {hint}")
                 if name in keywords:
                     raise TypeError(f"the keyword {name} is given twice: remove one")
                 keywords[name] = keywords.pop(typed)
-            return function(*arguments, **keywords)
+            try:
+                return function(*arguments, **keywords)
+            except InputError as error:
+                error.args = (_with_keywords(str(error)),)
+                raise
 
         entries = (described(name, meanings[name]) for name in names)
         respelled.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Parameters:", *entries])
@@ -401,6 +454,25 @@ def like_command(command: str, **own: str) -> Callable[[Callable[P, T]], Callabl
         return respelled
 
     return decorate
+
+
+def _with_keywords(message: str) -> str:
+    """With `resume=True` for `--resume`, and `subset="auto"` for `--subset auto`."""
+    options = {option.name: option for group in OPTIONS.values() for option in group}
+
+    def keyword(flag: re.Match[str]) -> str:
+        name, value = (flag[1] or "").replace("-", "_"), flag[2]
+        if name not in options:
+            return flag[0]
+        if options[name].read is values.switch:
+            return f"{name}=True{f' {value}' if value else ''}"
+        return name if not value else f"{name}={value if value.isdecimal() else repr(value)}"
+
+    words = "|".join(("auto", "none", "always", *ENSEMBLES, "strip", *MEASURABLE))
+    value = rf"(?:[^\s\d]*\d|(?:{words})\b)(?:\S*[^\s,.:;)])?"
+    return re.sub(
+        rf"hpcsubset \w+ [^`]*|(?<![^ (])--([a-z][a-z-]*)(?: ({value}))?", keyword, message
+    )
 
 
 def read_with_file(command: str, input_file: object, given: Given) -> Given:

@@ -44,8 +44,10 @@ def read_selection(name: str, typed: object) -> PointFilter:
             raise InputError(f"cannot read {name} {str(typed)!r}: write it like mu=0.3,lattice=4x4")
         entries = [(key, value.rstrip(", ")) for key, value in parts]
     allowed: dict[str, list[object]] = {}
-    for spelled, value in entries:
+    for spelled, value in (entry for entry in entries if entry[1] is not None):
         key = values.word(f"parameter in {name}", values.spelling(str(spelled)), _NAMES)
+        if key == "mu" and not isinstance(value, str):
+            values.warn_if_like_json(key, value)
         for item in value if values.is_list(value) and key != "lattice" else [value]:
             clean = keys_of("run")[key].read(key, item)
             allowed.setdefault(key, []).extend(clean if isinstance(clean, tuple) else [clean])

@@ -19,9 +19,8 @@ from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
 from typing import TypeGuard, TypeVar, cast
-from warnings import warn
 
-from hpcsubset.errors import InputError
+from hpcsubset.errors import InputError, warn_caller
 
 T = TypeVar("T")
 Number = TypeVar("Number", float, complex)
@@ -136,6 +135,8 @@ def _letters(value: object) -> str:
 
 def number(name: str, value: object) -> complex:
     """A finite number: a float unless it has an imaginary part, as `0.25j` and `0.25i` do."""
+    if name == "mu" and isinstance(value, list) and len(value) == 2 and value[0] in (0, "0.0"):
+        value = complex(0, real(name, value[1]))  # as JSON prints an imaginary one
     typed = text(value)
     _refuse_decimal_comma(name, typed, "")
     try:
@@ -198,7 +199,19 @@ def interval(name: str, value: object) -> tuple[float, float]:
 
 def complex_scan(name: str, value: object) -> tuple[complex, ...]:
     """As `scan`, but each number or range may also be imaginary, as `0j:0.3j:0.05j` is."""
-    return _scan(name, value, real_or_imaginary)
+    points = _scan(name, value, real_or_imaginary)
+    warn_if_like_json(name, value)
+    return points
+
+
+def warn_if_like_json(name: str, value: object) -> None:
+    """JSON prints the imaginary 0.2j as [0.0, 0.2], which is also a list of two real numbers."""
+    typed = re.sub("['\" ]", "", text(value)) if isinstance(value, str | list) else ""
+    if pair := re.fullmatch(r"\[0\.0,([-+\d.e]{1,30})]", typed):
+        warn_caller(
+            f"{name} [0.0, {pair[1]}] is read as two real values. For the imaginary {name} that "
+            f'JSON prints in this way, write "{pair[1]}j"'
+        )
 
 
 def _scan(name: str, value: object, read: Callable[[str, object], Number]) -> tuple[Number, ...]:
@@ -344,7 +357,7 @@ def _range(name: str, typed: str, read: Callable[[str, object], complex]) -> lis
         raise InputError(f"{rule}, and the step must lead from the start to the stop")
     if length == 0 and _length(start, step, stop) >= 1:  # a script may mean this one point
         swapped = _as_range(unit, start, step, stop)
-        warn(f"{rule}, so this is one point: for a scan, write {swapped}", stacklevel=2)
+        warn_caller(f"{rule}, so this is one point: for a scan, write {swapped}")
     check_scan_size(name, math.floor(length) + 1)
     sizes = (float(start + k * step) for k in range(math.floor(length) + 1))
     return [complex(0, size) if unit else size for size in sizes]

@@ -98,6 +98,18 @@ def catching_signals() -> Iterator[None]:
         release_signals((signal.SIGTERM,) if is_worker else ())
 
 
+@contextmanager
+def ended_by_sigterm() -> Iterator[None]:
+    """For the start of MPI, which can hang where no handler runs. There is nothing to save yet."""
+    if signal.SIGTERM in _old_handlers:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        if signal.SIGTERM in _old_handlers:
+            signal.signal(signal.SIGTERM, _record)
+
+
 def _passed_limit() -> str:
     return next(filter(None, (stop.passed_limit() for stop in _watched)), "")
 

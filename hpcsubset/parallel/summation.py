@@ -18,7 +18,14 @@ from numpy.typing import NDArray
 
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import Engine, Summation, sum_alone
-from hpcsubset.engines.sums import WIDTH, Rows, Sums, accumulate, empty_total
+from hpcsubset.engines.sums import (
+    WIDTH,
+    Extras,
+    Rows,
+    Sums,
+    accumulate,
+    empty_total,
+)
 from hpcsubset.parallel.stop import received_signal
 from hpcsubset.parallel.world import Communicator, abort_on_error, wait_until
 from hpcsubset.physics.model import Model
@@ -96,21 +103,21 @@ class Leader:
     def __init__(self, group: Communicator) -> None:
         self._group, self.size = group, group.size
         self._recipe: _Recipe | None = None  # of the engine that the others hold
-        self._paces: WeakKeyDictionary[Engine, dict[bool, Pace]] = WeakKeyDictionary()
+        self._paces: WeakKeyDictionary[Engine, dict[Extras, Pace]] = WeakKeyDictionary()
 
     def sum(
         self,
         engine: Engine,
         links: Links,
         subset: Subset,
-        observables: bool,
+        extras: Extras,
         progress: Callable[[float], None] | None = None,
     ) -> Sums:
         """A `Summation`."""
         if engine.items(subset) == 1 and progress is None:
-            return sum_alone(engine, links, subset, observables)
+            return sum_alone(engine, links, subset, extras)
         total = empty_total()
-        for done in self.rounds(engine, links, subset, observables, total):
+        for done in self.rounds(engine, links, subset, extras, total):
             if progress is not None:
                 progress(done / engine.items(subset))
         return Sums.from_row(total)
@@ -120,13 +127,13 @@ class Leader:
         engine: Engine,
         links: Links,
         subset: Subset,
-        observables: bool,
+        extras: Extras,
         total: Rows,
         first: int = 0,
     ) -> Iterator[int]:
         """Add the items from `first` on to `total`, and yield the count after each round."""
         items = engine.items(subset)
-        pace = self._paces.setdefault(engine, {}).setdefault(observables, Pace())
+        pace = self._paces.setdefault(engine, {}).setdefault(extras, Pace())
         shared = self._group.size > 1 and pace.is_worth_sharing(items - first)
         ranks = self._group.size if shared else 1
         loaded = False
@@ -134,12 +141,10 @@ class Leader:
             stop = min(first + pace.round_length(ranks), items)
             started = time.perf_counter()
             if shared:
-                rows = self._share(
-                    engine, None if loaded else links, subset, observables, first, stop
-                )
+                rows = self._share(engine, None if loaded else links, subset, extras, first, stop)
             else:
                 if not loaded:
-                    engine.load(links, subset, observables)
+                    engine.load(links, subset, extras)
                 rows = engine.sum_items(first, stop)
             accumulate(total, rows)
             pace.record(stop - first, ranks, time.perf_counter() - started)
@@ -160,17 +165,17 @@ class Leader:
         self._order(_Order.LEAVE)
 
     def _order(
-        self, order: _Order, first: int = 0, stop: int = 0, observables: bool = False
+        self, order: _Order, first: int = 0, stop: int = 0, extras: Extras = Extras.NONE
     ) -> None:
         if self._group.size > 1:
-            _broadcast(self._group, np.array([order, first, stop, observables], np.int64))
+            _broadcast(self._group, np.array([order, first, stop, extras], np.int64))
 
     def _share(
         self,
         engine: Engine,
         links: Links | None,
         subset: Subset,
-        observables: bool,
+        extras: Extras,
         first: int,
         stop: int,
     ) -> Rows:
@@ -182,9 +187,9 @@ class Leader:
             if links is None:
                 self._order(_Order.SUM, first, stop)
             else:
-                self._order(_Order.LOAD_AND_SUM, first, stop, observables)
+                self._order(_Order.LOAD_AND_SUM, first, stop, extras)
                 _broadcast(self._group, np.ascontiguousarray(links, np.complex128))
-                engine.load(links, _shared_subset(self._group, engine, subset), observables)
+                engine.load(links, _shared_subset(self._group, engine, subset), extras)
             return sum_range(self._group, engine, first, stop)
 
 
@@ -195,7 +200,7 @@ def serve(group: Communicator) -> None:
     with abort_on_error(shared=()):
         while True:
             _broadcast(group, message)
-            order, first, stop, observables = message.tolist()
+            order, first, stop, extras = message.tolist()
             if order == _Order.LEAVE:
                 return
             if order == _Order.CALL:
@@ -208,13 +213,13 @@ def serve(group: Communicator) -> None:
             else:
                 if order == _Order.LOAD_AND_SUM:
                     _broadcast(group, links)
-                    engine.load(links, _shared_subset(group, engine, None), bool(observables))
+                    engine.load(links, _shared_subset(group, engine, None), Extras(extras))
                 sum_range(group, engine, first, stop)
 
 
 def _shared_subset(group: Communicator, engine: Engine, on_root: Subset | None) -> Subset:
     fixed = engine.model.subset
-    return cast(Subset, group.broadcast(on_root)) if fixed.is_drawn else fixed
+    return cast(Subset, group.broadcast(on_root)) if fixed.has_draw else fixed
 
 
 def _broadcast(group: Communicator, array: np.ndarray) -> None:

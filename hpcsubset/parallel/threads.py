@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
@@ -28,6 +29,12 @@ def pools() -> dict[str, int]:
     return {library["internal_api"]: library["num_threads"] for library in libraries}
 
 
+def blas_kernels() -> str:
+    """Those that BLAS has chosen for this CPU, whatever the instruction set of our own kernels."""
+    names = {each.get("architecture") or each["internal_api"] for each in _blas().info()}
+    return " ".join(sorted(names)) or "unknown"
+
+
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Limit BLAS to one thread for the length of a block, unless the user says otherwise."""
@@ -39,6 +46,7 @@ def single_threaded() -> Iterator[None]:
         yield
 
 
+@cache
 def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (it has a BLAS of its own, and only a loaded one is seen)
 

@@ -14,6 +14,9 @@ from hpcsubset.inputs import values
 from hpcsubset.text import span
 
 VARIABLE = "HPCSUBSET_STOP_TIMEOUT"
+# The launcher kills the lost rank, and then reports that in place of our exit code. So a job script
+# may name a file here, which is made instead.
+FLAG_VARIABLE = "HPCSUBSET_LOST_RANK_FILE"
 TIMEOUT = 120.0  # seconds; the job scripts ask for a stop 300 s before the time limit
 
 _GLANCE = 0.2
@@ -79,4 +82,6 @@ def _give_up(delay: str) -> None:
     )
     with suppress(OSError):
         os.write(2, text.encode())
+    with suppress(OSError, KeyError):
+        os.close(os.open(os.environ[FLAG_VARIABLE], os.O_WRONLY | os.O_CREAT, 0o666))
     os._exit(os.EX_TEMPFAIL)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
-from hpcsubset.analysis.beta.line import line_table
 from hpcsubset.analysis.beta.transition import Transition
+from hpcsubset.display.tables import Results
 from hpcsubset.inputs.options import Given
 from hpcsubset.parallel.stop import Stop, stopping
 from hpcsubset.parallel.summation import common_instruction_set
@@ -38,6 +39,7 @@ class TransitionOutcome:
         transitions: A `Transition` for each lattice, mass and mu. A job that must stop leaves
             it empty if there are over a million steps to analyse.
         targets: A `TargetReport` for each lattice, mass and mu, with the cost of what is missing.
+        output: The folder of the runs.
     """
 
     finished: bool
@@ -46,9 +48,13 @@ class TransitionOutcome:
     seconds: float
     transitions: list[Transition]
     targets: tuple[TargetReport, ...]
+    output: Path
 
     def __repr__(self) -> str:
-        return line_table(self.transitions)
+        return repr(Results(self.transitions)) if self.transitions else ""
+
+    def _repr_html_(self) -> str:
+        return Results(self.transitions)._repr_html_()
 
 
 def transition_job(
@@ -89,7 +95,7 @@ def transition_job(
             reason, earlier = ran.reason or stop.agreed(ranks), logbook
         results = ranks.on_root(partial(_results, settings, planner, logbook))
     seconds = ranks.broadcast(time.monotonic() - began)
-    return TransitionOutcome(not reason, reason, settings.given["seed"], seconds, *results)
+    return TransitionOutcome(not reason, reason, settings.given["seed"], seconds, *results, output)
 
 
 def _next_round(settings: Settings, planner: Planner, earlier: Logbook | None, ranks: int) -> Round:

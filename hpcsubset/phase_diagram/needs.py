@@ -26,7 +26,7 @@ from hpcsubset.runs.targets import allowed_error
 from hpcsubset.text import span
 
 SURVEY = 7  # runs across the whole range
-MOST_STEPS_WITHOUT_PEAK = 200_000
+MOST_STEPS_WITHOUT_PEAK = 1_000_000
 
 _FLANK = 1.2  # the distance of the runs beside the peak, in widths of the histogram
 _LEAST_GROWTH, _GROWTH_IN_DOUBT, _MOST_GROWTH = 1.1, 1.5, 2.5  # of the steps, in one round

@@ -16,7 +16,7 @@ from hpcsubset.analysis.beta.line import mu_squared
 from hpcsubset.analysis.beta.scan import BetaScan, scan_in_beta
 from hpcsubset.analysis.beta.transition import PeakSearch
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.tables import label
+from hpcsubset.display.names import label
 from hpcsubset.inputs.model_input import identity
 from hpcsubset.phase_diagram.logbook import Entry, Logbook
 from hpcsubset.phase_diagram.needs import SURVEY, Judge, Need, first_need

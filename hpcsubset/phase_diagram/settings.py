@@ -17,6 +17,7 @@ from hpcsubset.runs.checks import resolved
 from hpcsubset.runs.plan import counted
 from hpcsubset.runs.settings import RunSettings
 from hpcsubset.sampling.ensembles import PHASE_QUENCHED
+from hpcsubset.sampling.options import SWITCHES
 from hpcsubset.storage.runs.description import Point, Request
 from hpcsubset.text import heading
 
@@ -24,11 +25,10 @@ RUN_FILE = "runs.h5"
 MOST_SCANS = 200  # each has some tens of points in the run file
 
 _AXES = ("lattice", "mass", "mu")  # the last is fastest
-_SWITCHES = ("canonical", "susceptibility", "number_susceptibility", "polyakov_susceptibility")
 _FIXED: Given = {
     **{"flavours": 1, "boundary": "antiperiodic", "start": "hot"},
-    **{"engine": "auto", "proposal": "auto", "updates": 0},
-    **dict.fromkeys(_SWITCHES, False),
+    **{"engine": "auto", "proposal": "auto", "updates": 0, "observables": ("plaquette",)},
+    **dict.fromkeys(SWITCHES, False),
 }
 _FREE: Given = {  # which a resume may change
     **{"mass": (0.0,), "mu": (0.0,), "target_error": (TargetError("beta_c", 0.01),)},
@@ -81,6 +81,10 @@ class Settings:
 
 def make_settings(output: Path, given: Given, stored: Given | None) -> Settings:
     """Refuses all that the job would, but for what stands in its folder."""
+    if "observables" in given:
+        given = given | {
+            "observables": tuple(sorted({"plaquette", *given["observables"]} - {"sign"}))
+        }
     if stored is not None:
         fixed = {name: given[name] for name in (*_FIXED, "seed") if name in given}
         check_resume(output, _FIXED | stored, fixed)

@@ -15,7 +15,8 @@ from hpcsubset.errors import InputError
 from hpcsubset.phase_diagram.settings import Settings
 from hpcsubset.physics.model import Model
 from hpcsubset.runs.cost import estimated_step
-from hpcsubset.storage.runs.description import Point
+from hpcsubset.sampling.proposals.phase_quenched import usual_visits
+from hpcsubset.storage.runs.description import Point, Request
 from hpcsubset.storage.runs.run_file import PointRecord
 
 FIRST_STEPS = 100  # of a new chain
@@ -44,11 +45,11 @@ class _Noise(NamedTuple):
     """Of a step's sign near one beta."""
 
     fresh: float  # the variance that is new in each step, for a subset of one member
-    slow: float  # what the autocorrelation of the plaquette adds, and no subset reduces
+    slow: float  # what the autocorrelation of the plaquette adds at the usual updates
     members: int  # of the subset with which this was measured
 
     def variance(self, point: Point) -> float:
-        return self.fresh * math.pow(_members(point), -_NOISE_POWER) + self.slow
+        return self.fresh * math.pow(_members(point), -_NOISE_POWER) + self.slow / _pace(point)
 
     def effort(self, point: Point) -> float:
         return self.variance(point) * estimated_step(point).seconds()
@@ -66,7 +67,8 @@ class Runs:
         self._settings, self.scan, self._records, self._search = settings, scan, records, search
         self._started = [record for record in records if _steps(record)]
         pools = search.scan.pools() if search else []
-        self._taus = {run.beta: run.tau for pool in pools for run in pool.runs}
+        paces = {(r.model.beta, r.model.subset.name): _pace(r.point) for r in records}
+        self._taus = {r.beta: r.tau * paces[r.beta, r.subset] for pool in pools for r in pool.runs}
         self._candidates = cache(self._subsets_at)
 
     def wish(self, beta: float, width: float, steps: int | None) -> Wish:
@@ -102,7 +104,7 @@ class Runs:
         return noise.variance(min(self._candidates(self._started[0].model.beta), key=noise.effort))
 
     def _subsets_at(self, beta: float) -> list[Point]:
-        """New points with those that can run, from the smallest on."""
+        """New points with those that can run, from the smallest on. Some make only one sweep."""
         named = self._settings.given["subset"]
         points = [self._settings.point(self.scan, beta, "none" if named == "auto" else named)]
         for levels in range(2, _MOST_LEVELS) if named == "auto" and self.scan.mu.real else ():
@@ -113,6 +115,9 @@ class Runs:
             if _members(point) == _members(points[-1]):
                 break
             points.append(point)
+        sweep = self.scan.lattice.volume * self.scan.lattice.dimensions
+        if not self._settings.given["updates"] and usual_visits(points[0].model) > sweep:
+            points += [replace(p, options=replace(p.options, updates=sweep)) for p in points[1:]]
         if "warmup" in self._settings.given:
             return points
         warmup = max(points[0].options.warmup, math.ceil(_WARMUP_TAUS * self._tau(beta)))
@@ -144,6 +149,11 @@ def point_of(record: PointRecord) -> Point:
 
 def _members(point: Point) -> int:
     return point.model.subset.most_members
+
+
+def _pace(point: Request) -> float:
+    """Its link updates per step, over the usual ones."""
+    return point.options.updates / usual_visits(point.model) or 1
 
 
 def _steps(record: PointRecord) -> int:

@@ -45,8 +45,8 @@ class Subset(ABC):
         return self.name
 
     @property
-    def is_drawn(self) -> bool:
-        """Whether each field draws its own. All members then get the field's gauge factor."""
+    def has_draw(self) -> bool:
+        """Whether it is a drawn or reflected one. All members get the field's gauge factor."""
         return self.budget > 0
 
     @property
@@ -97,7 +97,7 @@ class Subset(ABC):
 
     def stored(self, draw: ArrayLike | None) -> Self:
         """The subset of a field that was kept with this draw, or with none."""
-        if not self.is_drawn:
+        if not self.has_draw:
             return self
         if draw is None:
             raise InputError(

@@ -79,7 +79,7 @@ def _table(preset: str) -> Iterator[Task]:
         options = _strong_coupling(model, row.ensemble)
         if (lattice, name) in _EXPENSIVE_ENTRIES:
             quick, default, printed = _EXPENSIVE_ENTRIES[lattice, name]
-            options = replace(options, observables=False)
+            options = replace(options, observables=())
         elif name == "full" and lattice not in ("2x2", "4x2"):
             quick, default, printed = 20, 1000, 1000
         else:
@@ -119,7 +119,7 @@ def _gauge_action(preset: str) -> Iterator[Task]:
         "6x2": _pick(preset, quick=40, default=6000, paper=100_000),
         "2x6": _pick(preset, quick=20, default=1000, paper=10_000),
     }
-    options = ChainOptions(observables=False)
+    options = ChainOptions(observables=())
     points = (
         _point(preset, read_model(lattice, mu=paper.MU, beta=beta), samples, options)
         for lattice, samples in counts.items()
@@ -158,9 +158,9 @@ def _coupling(preset: str) -> Iterator[Request]:
     for beta in (0, 6) if preset == "quick" else (0, 2, 4, 6):
         for nt, samples in counts.items():
             model = read_model(f"{nt}x2", mu=paper.MU, beta=beta)
-            options = ChainOptions(warmup=100 if nt < 16 else 16, observables=False)
+            options = ChainOptions(warmup=100 if nt < 16 else 16, observables=())
             yield _point(preset, model, samples, options)
-            quenched = ChainOptions("phase-quenched", warmup=30, observables=False)
+            quenched = ChainOptions("phase-quenched", warmup=30, observables=())
             yield _point(
                 preset,
                 model.with_subset("none"),

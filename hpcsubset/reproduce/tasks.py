@@ -10,7 +10,7 @@ from hpcsubset.runs.driver import Outcome, run_job
 from hpcsubset.runs.dry_run import Forecast, dry_run
 from hpcsubset.runs.plan import Note
 from hpcsubset.runs.settings import RunSettings
-from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.options import USUAL, ChainOptions
 from hpcsubset.search.job import run_search
 from hpcsubset.search.result import SearchResult
 from hpcsubset.search.settings import SearchSettings
@@ -102,7 +102,7 @@ class Search:
 
     def forecast(self, settings: Settings) -> Forecast:
         """That of chains with a step for each evaluation. A gradient counts as observables."""
-        options = ChainOptions(warmup=0, observables=bool(self.starts))
+        options = ChainOptions(warmup=0, observables=USUAL if self.starts else ())
         chains = self.starts or self.fields
         point = Request(self.model, self.amount // chains, chains, options=options)
         return Sampling(self.name, (point,)).forecast(settings)

@@ -5,14 +5,22 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hpcsubset.analysis.observables import IMAGINARY_PARTS, NAMES, missing_columns
+from hpcsubset.analysis.observables import (
+    IMAGINARY_PARTS,
+    NAMES,
+    flag_for,
+    missing_columns,
+    why_missing,
+)
 from hpcsubset.engines.choice import ENGINES, choose_engine
+from hpcsubset.engines.dense import usual_route
 from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.memory import require_memory
-from hpcsubset.physics.subset_names import KEEP_ACTION
-from hpcsubset.sampling.measurement import MEASUREMENTS, columns, measurements, measurer
+from hpcsubset.sampling.measurement import columns, extras_of, measurements, measurer
+from hpcsubset.sampling.options import SWITCHES, USUAL
 from hpcsubset.sampling.proposals.choice import KINDS, needs_members, resolve
+from hpcsubset.sampling.proposals.phase_quenched import usual_hits
 from hpcsubset.storage.runs.description import Point, Request
 
 _COPIES_OF_A_STATE = 3  # the last one, the new one, and one on its way to the file
@@ -24,35 +32,28 @@ def resolved(request: Request) -> Point:
     model.check_mu_on_an_axis()
     engine = choose_engine(model, request.engine, needs_abs_mean=bool(needs_members(options)))
     check_columns(request, columns(model, options))
-    point = Point(**vars(replace(request, engine=engine, options=resolve(options, engine))))
+    route = usual_route(model.lattice) if options.route == "auto" else options.route
+    options = replace(resolve(options, engine), hits=options.hits or usual_hits(model), route=route)
+    point = Point(**vars(replace(request, engine=engine, options=options)))
     check_memory([point])
     return point
 
 
 def check_columns(point: Request, names: Sequence[str]) -> None:
-    """Refuse columns that a chain cannot make, and targets that they do not give."""
+    """Refuse columns that a chain cannot make, and what is asked for but not given by them."""
     measurer(point.model, point.options, names)
+    for name in sorted({*point.options.observables} - {*USUAL, *IMAGINARY_PARTS, "canonical"}):
+        if missing_columns(name, point.model, names):
+            why = why_missing(point, name, names)
+            raise InputError(f"observables names the {name}, which {why}")
     for target in point.targets:
         name = values.word("observable", target.observable, NAMES)
         if name in IMAGINARY_PARTS and point.model.mu.real:
             raise InputError(f"target_error names the {name}, which needs an imaginary mu")
-        if missing := missing_columns(name, point.model, names):
-            raise InputError(f"target_error names the {name}, which {_why_not(point, missing[0])}")
-
-
-def _why_not(point: Request, column: str) -> str:
-    """Why the point lacks this column, and the fix."""
-    model, options = point.model, point.options
-    if column.startswith("plaquette") and model.lattice.plaquette_count:
-        return f"needs members with one plaquette, unlike those of {model.subset}: {KEEP_ACTION}"
-    maker = next((each for each in MEASUREMENTS if column in each.columns(model)), None)
-    if maker is None:
-        return f"is not measured on {model.lattice} at mu = {model.mu:g}: remove it"
-    if maker.option and not getattr(options, maker.option):
-        return f"is not measured: start a run with {_flag(maker.option)}"
-    if (only := maker.only_in(model)) not in (None, options.sampled):
-        return f"only the {only} ensemble has: start a run with --ensemble {only}"
-    return "the release that began this run did not measure: remove it, or start a new run"
+        if missing_columns(name, point.model, names):
+            raise InputError(
+                f"target_error names the {name}, which {why_missing(point, name, names)}"
+            )
 
 
 def check_memory(points: Sequence[Point]) -> None:
@@ -61,15 +62,12 @@ def check_memory(points: Sequence[Point]) -> None:
     for point in points:
         model, options, engine = point.model, point.options, ENGINES[point.engine]
         parts = Counter[str]()
-        parts["the engine"] = engine.bytes_needed(model, options.observables)
+        made = measurements(model, options)
+        parts["the engine"] = engine.bytes_needed(model, extras_of(made))
         parts["the proposal"] = KINDS[options.proposal].bytes_needed(model)
-        for each in measurements(model, options):
-            is_default = each.option is None or each.option == "observables"
-            part = "the engine" if is_default else _flag(str(each.option))
+        for each in made:
+            name = each.observables[0]
+            part = flag_for(name) if name in SWITCHES else "the engine"
             parts[part] += each.memory(model, options, engine)
         parts["the links of all chains"] = _COPIES_OF_A_STATE * 16 * links
         require_memory(f"a run on {model.lattice}", parts)
-
-
-def _flag(option: str) -> str:
-    return "--" + option.replace("_", "-")

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from hpcsubset.parallel.stop import Stop
 from hpcsubset.parallel.world import Communicator
 from hpcsubset.runs.pilot import choose_subset
+from hpcsubset.runs.pilot_log import PilotLog, log_path
 from hpcsubset.runs.plan import history_columns
 from hpcsubset.runs.rank_use import with_chains
 from hpcsubset.runs.settings import SCANNED, RunSettings
@@ -18,6 +20,7 @@ from hpcsubset.sampling.proposals.base import Poll
 from hpcsubset.storage.runs.description import Description, Point, Request
 from hpcsubset.storage.runs.recovery import RunIndex
 from hpcsubset.storage.runs.status import Standing
+from hpcsubset.version import VERSION
 
 
 class _Stopped(Exception):
@@ -25,9 +28,12 @@ class _Stopped(Exception):
 
 
 def pilots(
-    run: Description, ranks: Communicator, isa: str, stop: Stop
+    run: Description, path: Path | None, ranks: Communicator, isa: str, stop: Stop
 ) -> Iterator[dict[int, Point]]:
-    """Collective: the points whose pilots have ended, one for each rank at a time, until a stop."""
+    """Collective: the points whose pilots have ended, one for each rank at a time, until a stop.
+
+    The others leave their logs beside the run file at this `path`, if there is one.
+    """
 
     def poll() -> None:
         if stop.reason():
@@ -35,9 +41,12 @@ def pilots(
 
     def choose(numbers: list[int]) -> dict[int, Point]:
         if ranks.rank < len(numbers):
-            number = numbers[ranks.rank]
+            request = run.points[number := numbers[ranks.rank]]
+            title = f"{VERSION} {request.as_asked() | {'steps': 0, 'chains': 0}}"
+            log = PilotLog(path and log_path(path, number), title, run.checkpoint_every)
             with suppress(_Stopped):
-                return {number: _after_pilot(run.points[number], isa, poll)}
+                return {number: _after_pilot(request, isa, poll, log)}
+            log.save()
         return {}
 
     waiting = run.waiting
@@ -46,12 +55,15 @@ def pilots(
         found = ranks.on_each(partial(choose, numbers))
         chosen = {number: point for each in found for number, point in each.items()}
         yield chosen
+        if path and ranks.rank < len(numbers) and numbers[ranks.rank] in chosen:
+            log_path(path, numbers[ranks.rank]).unlink(missing_ok=True)
         if len(chosen) < len(numbers):
             return
 
 
-def _after_pilot(request: Request, isa: str, poll: Poll) -> Point:
-    point = choose_subset(request, isa, poll, any_ensemble="ensemble" in request.automatic)
+def _after_pilot(request: Request, isa: str, poll: Poll, log: PilotLog) -> Point:
+    is_open = "ensemble" in request.automatic
+    point = choose_subset(request, isa, poll, any_ensemble=is_open, log=log)
     return replace(point, automatic=request.automatic)
 
 

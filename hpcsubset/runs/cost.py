@@ -6,9 +6,8 @@ Its numbers come from `estimated_step`, which reads no clock, or from runs/timin
 import math
 from typing import NamedTuple, Self
 
-from hpcsubset.engines.choice import ENGINES
 from hpcsubset.parallel.summation import round_seconds
-from hpcsubset.sampling.measurement import sums_per_step
+from hpcsubset.sampling.measurement import sum_seconds
 from hpcsubset.sampling.proposals.choice import KINDS
 from hpcsubset.storage.runs.description import Point
 
@@ -68,9 +67,8 @@ def estimated_step(point: Point, members: float | None = None) -> Cost:
     with the machine, so `auto` chooses alike on all.
     """
     model = point.model
-    root, member = ENGINES[point.engine].seconds(model)
-    sums = sums_per_step(model, point.options, point.engine)
+    root, member = sum_seconds(model, point.options, point.engine)
     members = (members or model.subset.most_members) if member else 0
-    draw = _DRAW * (2 if model.beta else 1) * model.subset.is_drawn
+    draw = _DRAW * (2 if model.beta else 1) * model.subset.has_draw
     proposal = KINDS[point.options.proposal].seconds(model, point.options.updates)
-    return Cost(_STEP + proposal + draw + sums * root, sums * members * member)
+    return Cost(_STEP + proposal + draw + root, members * member)

@@ -2,7 +2,8 @@
 
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
 from hpcsubset.analysis.libraries import load_pyerrors
 from hpcsubset.errors import InputError, SharedError
@@ -36,6 +37,7 @@ class Outcome:
         steps: Those that are planned or, with target errors, expected.
         seconds: The wall time of this job.
         targets: A `TargetReport` for each observable with a target, at each point.
+        output: The run file.
     """
 
     finished: bool
@@ -45,6 +47,7 @@ class Outcome:
     steps: int
     seconds: float
     targets: tuple[TargetReport, ...] = ()
+    output: Path = field(default=Path("run.h5"), compare=False)
 
 
 def run_job(
@@ -69,7 +72,7 @@ def run_job(
         stop = stop or own_stop
         stack.enter_context(abort_on_error())
         isa = common_instruction_set(ranks, settings.isa)
-        ranks.on_root(lambda: plan.is_resumed(settings))  # refuse before leasing
+        ranks.on_root(lambda: plan.refuse_early(settings))
         lease = stack.enter_context(leased(settings.output, ranks))
         note, announce = note or plan.say_nothing, announce or plan.say_nothing
         writer, states, reason = open_job(settings, ranks, lease, isa, stop, note, announce)
@@ -89,6 +92,7 @@ def run_job(
         sum(each.expected_steps * len(each.lengths) for each in standings),
         ranks.broadcast(time.monotonic() - began),
         tuple(reports(writer.index)),
+        settings.output,
     )
 
 

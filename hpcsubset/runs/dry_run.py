@@ -74,7 +74,7 @@ def dry_run(
         return _forecast(planned, stored, states, isa, ranks.size)
 
     stored, run = ranks.on_root(read)
-    for chosen in choices.pilots(run, ranks, isa, Stop()):
+    for chosen in choices.pilots(run, None, ranks, isa, Stop()):
         run = choices.with_choices(run, chosen)
     if run.waiting:
         raise KeyboardInterrupt
@@ -83,7 +83,7 @@ def dry_run(
 
 def _steps_needed(point: Point, step: Cost, seed: int, isa: str, seconds: float) -> StepsNeeded:
     """From a trial run of so many seconds, if `auto` or a target asks for one."""
-    if not (point.subset_reason or point.targets) or not point.options.observables:
+    if not (point.targets or (point.subset_reason and "density" in point.options.observables)):
         return StepsNeeded(point.steps)
 
     def per_chain(steps: float) -> int:
@@ -99,7 +99,8 @@ def _steps_needed(point: Point, step: Cost, seed: int, isa: str, seconds: float)
     needs = [_steps_to(run, point, name) for name in {each.observable for each in point.targets}]
     goal = per_chain(max([_FEWEST_STEPS, *filter(None, needs)]))
     if (steps := run.steps_to(TargetError("density", 0.01, relative=True))) is None:
-        return StepsNeeded(goal, None in needs, None, "the density may be zero")
+        why = f"the density {'may be zero' if 'density' in run.history else 'is not measured'}"
+        return StepsNeeded(goal, None in needs, None, why)
     return StepsNeeded(goal, None in needs, max(steps, _FEWEST_STEPS) * step.seconds())
 
 
@@ -144,7 +145,7 @@ def _forecast(
 def _cost_class(point: Point) -> object:
     """Points that differ only in the size of mu, mass or beta cost about the same."""
     m = point.model
-    beta = m.beta if m.subset.is_drawn else bool(m.beta)  # it decides how many members are drawn
+    beta = m.beta if m.subset.has_draw else bool(m.beta)  # it decides how many members are drawn
     sizes = {"mu": bool(m.mu.imag), "mass": bool(m.mass), "beta": beta}
     return *(m.parameters() | sizes).values(), point.engine, point.options
 

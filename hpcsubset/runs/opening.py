@@ -1,6 +1,7 @@
 """The start of a job: create or resume the run file, and make the choices that are left."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from hpcsubset.errors import InputError, SharedError
@@ -69,7 +70,7 @@ def open_job(
     else:
         _resume(writer, stored, run, settings, note, is_first=ranks.rank == 0)
     if waiting:
-        run = _run_pilots(writer, ranks, isa, stop, announce)
+        run = _run_pilots(writer, settings.output, ranks, isa, stop, announce)
         if left := run.waiting:
             _save(writer, run)
             note(_pilots_left_text(len(left), waiting))
@@ -111,13 +112,13 @@ def _resume(
 
 
 def _run_pilots(
-    writer: CheckpointWriter, ranks: Communicator, isa: str, stop: Stop, announce: Note
+    writer: CheckpointWriter, path: Path, ranks: Communicator, isa: str, stop: Stop, announce: Note
 ) -> Description:
     """The run with their choices. The caller saves the last, together with the chains."""
     run = writer.index.description
     every = 1 + len(run.points) // _POINTS_PER_SAVED_ROUND
     try:
-        for rounds, chosen in enumerate(choices.pilots(run, ranks, isa, stop), 1):
+        for rounds, chosen in enumerate(choices.pilots(run, path, ranks, isa, stop), 1):
             run = choices.with_choices(run, chosen)
             if rounds % every == 0 and run.waiting:
                 _save(writer, run)
@@ -138,7 +139,7 @@ def _save(writer: CheckpointWriter, run: Description) -> None:
 def _pilots_left_text(left: int, before: int) -> str:
     if left < before:
         return f"this job has made and saved {before - left} of the {before} pilots that were left"
-    return "no pilot has ended in this job: give it the time for at least one"
+    return "no pilot has ended in this job: the next one goes on where it has stopped"
 
 
 def _chains_text(grown: Description, run: Description, stored: RunIndex | None) -> str:

@@ -3,6 +3,7 @@
 All that can be refused is refused here, before any pilot has run or any file has changed.
 """
 
+import os
 import platform
 import secrets
 import socket
@@ -18,8 +19,10 @@ import scipy
 
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.model_input import PHYSICS, comparable
-from hpcsubset.inputs.options import check_resume
+from hpcsubset.inputs.options import check_resume, numbered_file
+from hpcsubset.parallel import threads
 from hpcsubset.parallel.world import Communicator, library
+from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.runs.checks import check_columns, check_memory, resolved
 from hpcsubset.runs.cost import estimated_step
@@ -27,13 +30,15 @@ from hpcsubset.runs.settings import SCANNED, RunSettings
 from hpcsubset.sampling.ensembles import ENSEMBLES
 from hpcsubset.sampling.measurement import columns
 from hpcsubset.storage.gauge.link_files import read_links
+from hpcsubset.storage.lease import lease_of
 from hpcsubset.storage.runs.description import AUTO, ROW_LABELS, Description, Job, Point, Request
 from hpcsubset.storage.runs.drivers import hdf5_build
+from hpcsubset.storage.runs.run_file import read_description
 from hpcsubset.version import VERSION
 
 Note = Callable[[str], None]
 
-_ARITHMETIC = ("hpcsubset", "numpy", "scipy")  # whose versions may change the last bits
+_ARITHMETIC = ("hpcsubset", "numpy", "scipy", "BLAS")  # whose versions may change the last bits
 _TELL_APART = (*PHYSICS, "ensemble")  # the points of a run
 _VALUES_SHOWN = 6
 _DAY = 86_400
@@ -60,6 +65,7 @@ def this_job(communicator: Communicator, isa: str) -> Job:
         "scipy": scipy.__version__,
         "h5py": h5py_version,
         "hdf5": hdf5_version,
+        "BLAS": threads.blas_kernels(),
         "mpi": (communicator.has_mpi and library()) or "none",
     }
     started = datetime.now(UTC).isoformat(timespec="seconds")
@@ -83,6 +89,16 @@ def is_resumed(settings: RunSettings) -> bool:
         raise InputError(f"cannot write {path}: {error.strerror}: choose another output") from None
 
 
+def refuse_early(settings: RunSettings) -> None:
+    """Before a lease is taken over from a job that may be only frozen."""
+    is_old = is_resumed(settings)
+    if os.path.lexists(lease_of(settings.output)):
+        if is_old:
+            resumed_run(read_description(settings.output), settings, say_nothing)
+        else:
+            new_run(settings, say_nothing)
+
+
 def new_run(settings: RunSettings, note: Note) -> Description:
     points = tuple(map(_checked, _requests(settings).values()))
     check_memory(list(map(_runnable, points)))
@@ -99,7 +115,9 @@ def new_run(settings: RunSettings, note: Note) -> Description:
 
 
 def advice(settings: RunSettings) -> str:
-    """What to tell the user before a run whose sums would take days, or ""."""
+    """What to tell the user before a run, such as that its sums would take days, or ""."""
+    if settings.remark:
+        return settings.remark
     points = [resolved(each) for each in settings.points if not each.model.subset.is_automatic]
     seconds = max(
         (estimated_step(p).shared * min(p.steps, Request.steps) * p.chains for p in points),
@@ -149,7 +167,8 @@ def resumed_run(stored: Description, settings: RunSettings, note: Note) -> Descr
 def change_of_arithmetic(last: Job, job: Job) -> str:
     """What to tell the user if a resumed chain may round otherwise than before, or ""."""
     facts = [("the instruction set", last.instruction_set, job.instruction_set)]
-    facts += [(name, last.versions[name], job.versions[name]) for name in _ARITHMETIC]
+    known = (name for name in _ARITHMETIC if name in last.versions)
+    facts += [(name, last.versions[name], job.versions[name]) for name in known]
     changes = [f"{name} was {old} and is now {new}" for name, old, new in facts if old != new]
     if not changes:
         return ""
@@ -198,7 +217,10 @@ def _continued(path: Path, old: Request, request: Request) -> Request:
     """`old` with the steps, targets and chains of `request`, whose other settings must agree."""
     stored, asked = old.parameters(), request.parameters()
     # What is left to the program agrees with the choice that it has made.
-    fixed = asked.keys() - {*_TELL_APART, "steps", "target_error", "subset_reason"}
+    fixed = asked.keys() - {*_TELL_APART, "steps", "target_error", "subset_reason", "hits", "route"}
+    for each in (stored, asked):  # under the name of the flag
+        each["observables"] = each["observable_list"]
+    fixed.remove("observable_list")
     fixed -= request.left_to_program() & {*old.automatic, "chains"}
     named = {name: value for name, value in asked.items() if name in fixed}
     check_resume(path, stored, named, may_grow=["chains"])
@@ -230,10 +252,26 @@ def _start_links(points: Sequence[Request], start: str, note: Note) -> Links | N
     if start in ("hot", "cold"):
         return None
     _check_one_lattice(points)
-    file = read_links(start, points[0].model.lattice)
+    model, (path, number) = points[0].model, numbered_file("start", start)
+    if number is None and len(stored := _points_in(path)) > 1:
+        number = min(range(len(stored)), key=lambda k: _distance(stored[k].model, model))
+        note(f"starting from point {number} of {path}, the nearest: --start {path}:N takes another")
+    file = read_links(path, model.lattice, point=number)
     for line in file.notes:
         note(line)
     return file.links
+
+
+def _points_in(path: Path) -> Sequence[Request]:
+    """None unless it is a run file."""
+    with suppress(InputError):
+        return read_description(path).points
+    return ()
+
+
+def _distance(first: Model, second: Model) -> tuple[bool, float]:
+    gaps = (abs(getattr(first, name) - getattr(second, name)) for name in ("mu", "mass", "beta"))
+    return first.lattice != second.lattice, sum(gaps)
 
 
 def _check_one_lattice(points: Sequence[Request]) -> None:

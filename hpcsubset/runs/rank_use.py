@@ -8,9 +8,15 @@ gets the same number of chains.
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
+import numpy as np
+
+from hpcsubset.engines.choice import make_engine
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.options import MAX_CHAINS
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import hot_links
 from hpcsubset.runs.checks import check_memory
 from hpcsubset.runs.cost import Cost, estimated_step
 from hpcsubset.runs.plan import counted
@@ -21,8 +27,6 @@ from hpcsubset.storage.runs.status import Standing
 _LEAST_USE = 0.5  # of the ranks' time, below which a job says so
 _GOOD_ENOUGH = 0.9  # of the best speed: auto takes the fewest chains that have it
 _SERIAL_MARGIN = 2.0  # the uncertainty of the cost model, taken on the side that wastes no ranks
-# Roughly as the tree cuts a sum: into short work items while they are few, and else into long ones.
-_SHORT_ITEM_SECONDS, _MOST_SHORT_ITEMS, _LONG_ITEM_SECONDS = 2e-3, 32, 2e-2
 _FEWEST_TARGET_STEPS = 10_000  # that a target is assumed to need, over all chains
 _SHORTEST_CHAIN = 20  # measured steps
 
@@ -137,10 +141,16 @@ def _fewest_quick(counts: Collection[int], seconds: Callable[[int], float]) -> i
 
 def _step(point: Point, serial_margin: float = 1.0) -> Cost:
     step = estimated_step(point)
-    seconds = step.shared / step.sums
-    short = min(seconds / _SHORT_ITEM_SECONDS, _MOST_SHORT_ITEMS)
-    items = int(max(step.items, short, seconds / _LONG_ITEM_SECONDS))
+    items = _items(replace(point.model, mu=0.0, mass=0.0, beta=0.0), point.engine)
     return step._replace(serial=serial_margin * step.serial, items=items)
+
+
+@lru_cache(maxsize=64)
+def _items(model: Model, engine: str) -> int:
+    rng = np.random.default_rng(0)
+    return make_engine(model, engine).items(
+        model.subset.draw(hot_links(model.lattice, rng), 0, rng)
+    )
 
 
 def _fits(points: Sequence[Point]) -> bool:

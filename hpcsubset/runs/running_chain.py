@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.choice import make_engine
-from hpcsubset.engines.sums import WIDTH, Sums, empty_total
+from hpcsubset.engines.sums import WIDTH, Extras, Sums, empty_total
 from hpcsubset.parallel.summation import Leader
 from hpcsubset.parallel.teams import Team
 from hpcsubset.physics.su3 import Links
@@ -167,9 +167,9 @@ class RunningChain:
             self._unsaved.add_rows(Key(*key, SAVED_LINKS), _one_row(fields))
         self._team.is_checkpoint_due |= self._unsaved.bytes > MAX_UNSAVED_BYTES
 
-    def _sum(self, engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
+    def _sum(self, engine: Engine, links: Links, subset: Subset, extras: Extras) -> Sums:
         summer = self._team if self._before_step is None else self._sums
-        return summer.sum(engine, links, subset, observables)
+        return summer.sum(engine, links, subset, extras)
 
     def _pause_in_step(self) -> None:
         """A step gives way to a checkpoint only if it keeps more work than it has to repeat."""
@@ -209,25 +209,25 @@ class PartialSums:
     def clear(self) -> None:
         self._sums, self._asked, self.seconds = [], 0, 0.0
 
-    def sum(self, engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
+    def sum(self, engine: Engine, links: Links, subset: Subset, extras: Extras) -> Sums:
         """A `Summation`."""
         entry = self._entry(
-            (VERSION.encode(), engine.items(subset), observables), _fingerprint(links, subset)
+            (VERSION.encode(), engine.items(subset), extras), _fingerprint(links, subset)
         )
         began = time.perf_counter() - self.seconds
         total, first = entry["total"].copy(), int(entry["items_done"])
         if engine.items(subset) == 1 and first == 0:
-            total = self._leader.sum(engine, links, subset, observables).to_row()
+            total = self._leader.sum(engine, links, subset, extras).to_row()
             rounds = iter([1])
         else:
-            rounds = self._leader.rounds(engine, links, subset, observables, total, first)
+            rounds = self._leader.rounds(engine, links, subset, extras, total, first)
         for done in rounds:
             entry["total"], entry["items_done"] = total, done
             self.seconds = time.perf_counter() - began
             self._pause()
         return Sums.from_row(total)
 
-    def _entry(self, kind: tuple[bytes, int, bool], fingerprint: float) -> np.void:
+    def _entry(self, kind: tuple[bytes, int, int], fingerprint: float) -> np.void:
         """The saved entry for the step's next sum if it is of that sum, else a new one."""
         place, self._asked = self._asked, self._asked + 1
         if place < len(self._sums):
@@ -243,7 +243,7 @@ def _fingerprint(links: Links, subset: Subset) -> float:
 
     A drawn subset adds a hash of its draw, which rounding may also change.
     """
-    draw = subset.encode().tobytes() if subset.is_drawn else b""
+    draw = subset.encode().tobytes() if subset.has_draw else b""
     entries = np.ascontiguousarray(links).view(np.float64).ravel()
     return (
         float(np.mean(entries * np.sin(np.arange(1, entries.size + 1)))) + zlib.crc32(draw) / 2**32

@@ -8,6 +8,7 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from hpcsubset.errors import InputError
 from hpcsubset.inputs import values
 from hpcsubset.inputs.model_input import from_stored
 from hpcsubset.inputs.options import MAX_CHAINS, MAX_STEPS, Given, TargetError
+from hpcsubset.physics.subsets import MAX_MEMBERS
+from hpcsubset.runs.checks import resolved
 from hpcsubset.storage.runs.description import AUTO, Request
 from hpcsubset.storage.runs.run_file import read_description
 
@@ -37,6 +40,7 @@ class RunSettings:
     adds_chains: bool = False  # `--chains auto` was given to this job, not only to an earlier one
     is_round: bool = False  # of a larger job, which adds points as a matter of course
     wants_advice: bool = field(default=False, compare=False)  # on the flags of `run`
+    remark: str = field(default="", compare=False)  # on a default that had to give way
 
 
 def make_settings(given: Given) -> RunSettings:
@@ -49,6 +53,11 @@ def make_settings(given: Given) -> RunSettings:
         run = read_description(given["output"])
         stored, given = run.points, run.parameters() | given
     points = _points(given, [point.as_asked() for point in stored])
+    remark = ""
+    if "subset" not in given and (large := [each for each in points if _is_too_large(each)]):
+        automatic = (Request.from_parameters(p.as_asked() | {"subset": "auto"}) for p in large)
+        points = tuple(next(automatic) if each in large else each for each in points)
+        remark = f"the subset full is too large on {large[0].model.lattice}, so this run takes auto"
     if (chains := sum(point.chains for point in points)) > MAX_CHAINS:
         raise InputError(
             f"the {chains} chains of these {len(points)} points are past the limit of "
@@ -56,11 +65,21 @@ def make_settings(given: Given) -> RunSettings:
         )
     own = {each.name: given[each.name] for each in fields(RunSettings) if each.name in given}
     adds_chains = given.get("chains") == AUTO["chains"]
-    return RunSettings(points=points, adds_chains=adds_chains, wants_advice=True, **own)
+    return RunSettings(
+        points=points, adds_chains=adds_chains, wants_advice=True, remark=remark, **own
+    )
 
 
 def scan_size(given: Given) -> int:
     return math.prod(len(given[name]) for name in SCANNED if name in given)
+
+
+def _is_too_large(point: Request) -> bool:
+    if point.model.subset.name != "full" or point.model.subset.members <= MAX_MEMBERS:
+        return False
+    with suppress(InputError):
+        return not resolved(point)
+    return True
 
 
 def _with_known_name(target: TargetError) -> TargetError:
@@ -74,8 +93,19 @@ def _with_known_name(target: TargetError) -> TargetError:
 
 def _points(given: Given, stored: Sequence[Given]) -> tuple[Request, ...]:
     """A stored point gives what is not given. For a new one, the first on its lattice does."""
-    picks_from_stored = "point" in given and len(stored) > 1
-    if stored and not picks_from_stored and not given.keys() & SCANNED:
+    if "point" in given and len(stored) > 1:  # it alone changes, and the others stay as they are
+        number = given["point"]
+        own = (
+            _place(_scan(given, stored)[0])
+            if given.keys() & SCANNED or number >= len(stored)
+            else None
+        )
+        picked = [k for k, old in enumerate(stored) if _place(old) == own] if own else [number]
+        kept = tuple(_point(old, given if k in picked else {}) for k, old in enumerate(stored))
+        if picked:
+            return kept
+        return (*kept, _point(stored[0], given | _scan(given, stored)[0]))
+    if stored and not given.keys() & SCANNED:
         return tuple(_point(old, given) for old in stored)
     at_place = defaultdict(list)
     for old in stored:

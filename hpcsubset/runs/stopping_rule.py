@@ -22,7 +22,8 @@ from hpcsubset.analysis.estimates import Estimate, Fluctuations
 from hpcsubset.analysis.observables import OBSERVABLES, by_chain, columns
 from hpcsubset.analysis.passages import has_two_phases
 from hpcsubset.analysis.point import analyze_point
-from hpcsubset.analysis.warnings import FEWEST_SAMPLES, WINDOW, NeedsSteps, is_resolved
+from hpcsubset.analysis.thermalisation import WINDOW
+from hpcsubset.analysis.warnings import FEWEST_SAMPLES, Doubt, is_resolved
 from hpcsubset.errors import SharedError
 from hpcsubset.inputs.options import MAX_STEPS
 from hpcsubset.memory import room_alone
@@ -69,17 +70,12 @@ def next_tests(index: RunIndex) -> dict[int, ErrorTest]:
     return {n: _decide(points[n], _pooled(pieces[n]), due[n].test) for n in batch}
 
 
-def error_test(record: PointRecord, earlier: ErrorTest | None) -> ErrorTest:
-    """The test of these histories, with the errors that `analyze` gives for them."""
-    return _decide(record.point, _findings(record), earlier)
-
-
 class _Findings(NamedTuple):
     """What the rule needs of a point's analysis."""
 
     steps: int
     estimates: dict[str, Estimate]
-    doubts: list[NeedsSteps]
+    doubts: Sequence[Doubt]
     has_one_sign: bool  # then the error of the sign is a bound, and falls as 1 / steps
     numerators: dict[str, tuple[float, float]]  # see `_numerator`; only while the sign is noise
 
@@ -97,9 +93,9 @@ def _findings(record: PointRecord) -> _Findings:
     if sign.error and not is_resolved(sign, _NOISE):
         names = (name for name in targeted(record.point) if columns(record, name))
         numerators = {name: _numerator(record, name) for name in names}
-    doubts = [each for each in result.warnings if isinstance(each, NeedsSteps)]
+    estimates = {name: replace(each) for name, each in result.observables.items()}  # no histories
     has_one_sign = result.sign_lower_bound is not None
-    return _Findings(result.steps, result.observables, doubts, has_one_sign, numerators)
+    return _Findings(result.steps, estimates, result.doubts, has_one_sign, numerators)
 
 
 def _numerator(record: PointRecord, name: str) -> tuple[float, float]:
@@ -148,7 +144,7 @@ def _decide(point: Request, found: _Findings, earlier: ErrorTest | None) -> Erro
     aims = {name: _Aim(point, name, found) for name in targeted(point)}
     given_up = {name: cause for name, aim in aims.items() if (cause := aim.why_unreachable())}
     pursued = {name: aim for name, aim in aims.items() if name not in given_up}
-    doubts = {name: aim.doubt.partition(":")[0] for name, aim in pursued.items() if aim.doubt}
+    doubts = {name: aim.doubt.text.partition(":")[0] for name, aim in pursued.items() if aim.doubt}
 
     was_predicted = earlier is not None and earlier.expected_steps <= length and not earlier.doubts
     following = expected = length
@@ -230,12 +226,12 @@ class _Aim:
             return excess
         return excess**2 / (1 - (systematic / limit) ** 2)
 
-    def _sign_doubt(self) -> NeedsSteps:
+    def _sign_doubt(self) -> Doubt:
         """While the sign is noise, its growth is that for the largest sign that is possible."""
         size, error = abs(self._sign.value or 0), self._sign.error or 0.0
         if is_resolved(self._sign, _NOISE):
             text = f"the sign {self._sign} is within {_LEAST_SIGN} errors of zero"
-            return NeedsSteps(text, growth=(_LEAST_SIGN * error / size) ** 2)
+            return Doubt(text, growth=(_LEAST_SIGN * error / size) ** 2)
         largest = size + _NOISE * error
         slope, rest = self._found.numerators.get(self._name, (0.0, 0.0))
         # At the value x, the error is hypot(rest, (x - slope) * error) / sign. These are the least
@@ -246,7 +242,7 @@ class _Aim:
             (relative if each.relative else absolute) / each.size for each in self._targets
         )
         growth = min(max(excess, _LEAST_SIGN * error / largest), MAX_STEPS) ** 2
-        return NeedsSteps(f"the sign {self._sign} is compatible with zero", growth=growth)
+        return Doubt(f"the sign {self._sign} is compatible with zero", growth=growth)
 
     def _why_zero(self) -> str:
         if self.estimate.is_zero:

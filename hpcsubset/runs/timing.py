@@ -1,6 +1,6 @@
 """Short measurements on one core: the time of a step, and the errors that steps buy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from time import thread_time
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.observables import observables as observables_of
 from hpcsubset.engines.base import Engine, sum_alone
 from hpcsubset.engines.choice import make_engine
-from hpcsubset.engines.sums import Sums, accumulate, empty_total
+from hpcsubset.engines.sums import Extras, Sums, accumulate, empty_total
 from hpcsubset.inputs.options import TargetError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links
@@ -45,7 +45,10 @@ class TrialRun(NamedTuple):
 
     def estimate(self, name: str) -> Estimate:
         """Of an observable, as `analyze` gives it. It has no value if it is not measured."""
-        record = PointRecord(self.point, (ChainRecord((), self.point.model.subset, self.history),))
+        steps = {"step": np.arange(1, self.steps + 1, dtype=np.float64)}
+        record = PointRecord(
+            self.point, (ChainRecord((), self.point.model.subset, steps | self.history),)
+        )
         found = observables_of(record).get(name)
         return Estimate(None) if found is None else found.estimate()
 
@@ -73,14 +76,25 @@ def trial_run(
     options = replace(point.options, warmup=min(point.options.warmup, _WARMUP_STEPS))
     chain = Chain(make_engine(point.model, point.engine, isa), options, point.stream(seed, 0))
     sample(chain, 1)
-    began, blocks = thread_time(), [sample(chain, _TRIAL_BLOCK)]
+    deadline, turns = thread_time() + seconds, [take_turn(point, chain)]
     while True:
-        for _ in range(len(blocks)):
-            if not (is_late := thread_time() - began > seconds):
-                blocks.append(sample(chain, _TRIAL_BLOCK))
-        history = {name: np.concatenate([each[name] for each in blocks]) for name in chain.columns}
-        if is_enough(run := TrialRun(point, history, thread_time() - began)) or is_late:
+        for _ in range(len(turns)):
+            if not (is_late := thread_time() > deadline):
+                turns.append(take_turn(point, chain))
+        if is_enough(run := joined(turns)) or is_late:
             return run
+
+
+def take_turn(point: Point, chain: Chain, steps: int = _TRIAL_BLOCK) -> TrialRun:
+    began = thread_time()
+    return TrialRun(point, sample(chain, steps), thread_time() - began)
+
+
+def joined(turns: Sequence[TrialRun]) -> TrialRun:
+    history = {
+        name: np.concatenate([each.history[name] for each in turns]) for name in turns[0].history
+    }
+    return TrialRun(turns[0].point, history, sum(each.seconds for each in turns))
 
 
 def timed_steps(point: Point, isa: str) -> tuple[Cost, Cost]:
@@ -88,7 +102,9 @@ def timed_steps(point: Point, isa: str) -> tuple[Cost, Cost]:
     engine, clock = make_engine(point.model, point.engine, isa), _SumClock()
     options = replace(point.options, warmup=min(point.options.warmup, _WARMUP_STEPS))
     chain = Chain(engine, options, (0,), clock.sum)
-    clock.sum(engine, chain.links, chain.subset, False)  # this pays for cold caches and imports
+    clock.sum(
+        engine, chain.links, chain.subset, Extras.NONE
+    )  # this pays for cold caches and imports
     clock.reset()
     began, moves = thread_time(), 0
     while chain.warmup_left and thread_time() - began < _WARMUP_SECONDS:
@@ -108,10 +124,10 @@ def timed_steps(point: Point, isa: str) -> tuple[Cost, Cost]:
     serial = (thread_time() - began - clock.spent) / steps
     is_started = chain.rule.compares and len(clock.seconds) > steps
     sums = clock.seconds[1:] if is_started else clock.seconds  # the start is summed only once
-    if is_started and steps == 1 and row and not row[0] and point.options.observables:
+    if is_started and steps == 1 and row and not row[0] and chain.extras:
         sums = sums[1:]  # a rejected first step measures the start, which no later one repeats
     step = Cost(serial, sum(sums) / steps, engine.items(chain.subset), len(sums) / steps)
-    clock.sum(engine, chain.links, chain.subset, False)
+    clock.sum(engine, chain.links, chain.subset, Extras.NONE)
     summed = 1 - chain.rule.free_warmup
     return step._replace(serial=move, shared=summed * clock.seconds[-1], sums=summed), step
 
@@ -129,7 +145,7 @@ def timed_items(model: Model, observables: bool, isa: str, samples: int) -> Cost
         began = thread_time()
         if observables:
             proposal.move(links.copy(), rng)
-        engine.load(links, model.subset, observables)
+        engine.load(links, model.subset, Extras.ALL if observables else Extras.NONE)
         loaded = thread_time()
         engine.sum_items(item, item + 1)
         return loaded - began, thread_time() - loaded
@@ -155,10 +171,10 @@ class _SumClock:
         self.spent = 0.0
         self.seconds: list[float] = []
 
-    def sum(self, engine: Engine, links: Links, subset: Subset, observables: bool) -> Sums:
-        began, kind = thread_time(), (engine.model, observables, subset.members.bit_length())
+    def sum(self, engine: Engine, links: Links, subset: Subset, extras: Extras) -> Sums:
+        began, kind = thread_time(), (engine.model, extras, subset.members.bit_length())
         if kind not in self._whole and kind not in self._extrapolated:
-            part = _first_items(engine, links, subset, observables)
+            part = _first_items(engine, links, subset, extras)
             if part[1] > _WHOLE_SUM_SECONDS:
                 self._extrapolated[kind] = part
             else:
@@ -167,7 +183,7 @@ class _SumClock:
             sums, seconds = self._extrapolated[kind]
         else:
             started = thread_time()
-            sums = sum_alone(engine, links, subset, observables)
+            sums = sum_alone(engine, links, subset, extras)
             seconds = thread_time() - started
         self.seconds.append(seconds)
         self.spent += thread_time() - began
@@ -175,11 +191,11 @@ class _SumClock:
 
 
 def _first_items(
-    engine: Engine, links: Links, subset: Subset, observables: bool
+    engine: Engine, links: Links, subset: Subset, extras: Extras
 ) -> tuple[Sums, float]:
     """The sums of the first few items, and the time for all at the pace of the last of these."""
     began, total, first, items = thread_time(), empty_total(), 0, engine.items(subset)
-    engine.load(links, subset, observables)
+    engine.load(links, subset, extras)
     while True:
         stop, started = min(2 * first + 1, items), thread_time()
         accumulate(total, engine.sum_items(first, stop))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsubset.engines.base import Engine, Summation, sum_alone
-from hpcsubset.engines.sums import Sums
+from hpcsubset.engines.sums import Extras, Sums
 from hpcsubset.errors import InputError
 from hpcsubset.physics import su3
 from hpcsubset.physics.lattice import Lattice
@@ -23,7 +23,7 @@ from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.proposals.base import Poll, keep_going
 from hpcsubset.sampling.proposals.choice import make_proposal
 
-# Observables make a sum about three times as expensive. From this acceptance on it is cheaper to
+# Derivatives make a sum about three times as expensive. From this acceptance on it is cheaper to
 # take them with every proposal than to sum the accepted ones twice.
 _EAGER_ACCEPTANCE = 2 / 3
 _MOST_EXTRA_WARMUP = 1000
@@ -54,7 +54,7 @@ class Chain:
         self._sum = partial(summation, engine)
         self._options, self._weight = options, options.sampled.weight
         self.columns = tuple(columns or measurement.columns(engine.model, options))
-        self._measure = measurement.measurer(engine.model, options, self.columns)
+        self._measure, self.extras = measurement.measurer(engine.model, options, self.columns)
         self._sample = partial(Sample, engine, summation)
 
         self._rng = new_generator(stream)
@@ -75,9 +75,9 @@ class Chain:
         if self.warmup_left:
             self._warm_up()
             return None
-        wanted = self._options.observables
-        at_once = wanted and self._acceptance >= _EAGER_ACCEPTANCE
-        trial = self._metropolis(observables=at_once)
+        wanted = self.extras
+        at_once = wanted if self._acceptance >= _EAGER_ACCEPTANCE else Extras.NONE
+        trial = self._metropolis(at_once)
         if self._log_excess == -math.inf:
             self._prolong_warmup()
             return None
@@ -86,21 +86,21 @@ class Chain:
             sums = trial.sums if complete else self._sum(self.links, self.subset, wanted)
             norm = self._weight(sums.sigma, sums.abs_mean)
             self._measurement = self._measure(
-                self._sample(self.links, self.subset, sums, norm, self.proposal.density)
+                self._sample(self.links, self.subset, sums, norm, self.proposal.means)
             )
         self.steps_done += 1
         repairs, drift = float(trial.sums.repairs), trial.sums.drift
         return (self.rule.accepted(trial), repairs, drift, self.proposal.drift, *self._measurement)
 
-    def _metropolis(self, observables: bool) -> Trial:
+    def _metropolis(self, extras: Extras) -> Trial:
         """Propose new links, sum their subset, and let the rule keep them or the present ones."""
         if self.rule.compares and math.isnan(self._log_excess):
             self.subset = self.subset.draw(self.links, self._model.beta, self._rng)
-            self._log_excess = self._log_excess_of(self._sum(self.links, self.subset, False))
+            self._log_excess = self._log_excess_of(self._sum(self.links, self.subset, Extras.NONE))
         links = self.links.copy()
         moved = self.proposal.move(links, self._rng)
         subset = self.subset.draw(links, self._model.beta, self._rng)
-        sums = self._sum(links, subset, observables)
+        sums = self._sum(links, subset, extras)
         log_excess = self._log_excess_of(sums)
         chance = self.rule.chance(log_excess, self._log_excess)
         if kept := chance == 1 or self._rng.random() < chance:
@@ -121,7 +121,7 @@ class Chain:
             self._log_excess = math.nan
             self.proposal.thermalise(self.links, self._rng)
         else:
-            trial = self._metropolis(observables=False)
+            trial = self._metropolis(Extras.NONE)
             self.proposal.tune(self.rule.feedback(trial))
             self._acceptance += 0.05 * (trial.kept - self._acceptance)
         self._warmup_done += 1
@@ -136,7 +136,7 @@ class Chain:
 
     def snapshot(self) -> dict[str, NDArray[Any]]:
         """A copy of the present links, and of the draw if their subset is a drawn one."""
-        draw = {"draw": self.subset.encode()} if self.subset.is_drawn else {}
+        draw = {"draw": self.subset.encode()} if self.subset.has_draw else {}
         return {"links": self.links.copy(), **draw}
 
     def state(self) -> dict[str, NDArray[Any]]:
@@ -154,7 +154,7 @@ class Chain:
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
         """Go on from `state`, bit for bit as the chain that gave it."""
         self.links = np.array(state["links"], np.complex128, order="C")
-        if self.subset.is_drawn:
+        if self.subset.has_draw:
             self.subset = self.subset.decode(state["draw"])
         restore_generator(self._rng, state["generator"])
         self.proposal.tuning[...] = state["tuning"]

@@ -47,6 +47,8 @@ PHASE_QUENCHED = Ensemble(
     needs_members=True,
     is_same_for_all_subsets=True,
     has_unit_signs=False,
-    own_columns=("phase_quenched_density",),
+    own_columns=tuple(
+        f"phase_quenched_{x}" for x in ("density", "condensate", "plaquette", "polyakov")
+    ),
 )
 ENSEMBLES = {each.name: each for each in (SUBSET, PHASE_QUENCHED)}

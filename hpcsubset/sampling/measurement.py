@@ -3,17 +3,20 @@
 A new measurement is a row of `MEASUREMENTS`. analysis/observables.py turns columns into results.
 """
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcsubset.engines.base import Engine, Summation
+from hpcsubset.engines.base import Engine, Summation, sum_alone
 from hpcsubset.engines.canonical.weights import canonical_bytes, canonical_weights, sums_per_circle
 from hpcsubset.engines.choice import ENGINES
-from hpcsubset.engines.sums import Sums
+from hpcsubset.engines.lu import LuEngine
+from hpcsubset.engines.sums import Extras, Sums
 from hpcsubset.engines.susceptibility import (
     Parameter,
     log_abs_mean_slope,
@@ -24,7 +27,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
-from hpcsubset.sampling.ensembles import ENSEMBLES, Ensemble
+from hpcsubset.sampling.ensembles import ENSEMBLES, PHASE_QUENCHED, Ensemble
 from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.proposals.choice import kind_of
 
@@ -33,7 +36,7 @@ HistoryRow = tuple[float, ...]
 # These describe the step itself, and not the subset that it kept.
 STEP_COLUMNS = ("accepted", "repairs", "drift", "link_drift")
 
-_BARE_SUM = 0.4  # of the time of one with observables
+_BARE_SUM = 0.4  # of the time of one with all extras
 
 
 class Sample(NamedTuple):
@@ -45,7 +48,7 @@ class Sample(NamedTuple):
     subset: Subset
     sums: Sums
     norm: float  # the sampled weight, in the units of `sums`
-    move_density: float  # `Proposal.density` of the move that led here
+    quenched: Sequence[float]  # `Proposal.means` of the move that led here
 
     @property
     def extensive_norm(self) -> float:
@@ -55,9 +58,10 @@ class Sample(NamedTuple):
 class Measurement(NamedTuple):
     """One or more columns of the history."""
 
+    observables: Sequence[str]  # any of which asks for it
     columns: Callable[[Model], Sequence[str]]  # none on a model that has no such quantity
     values: Callable[[Sample], Sequence[float]]
-    option: str | None = "observables"  # the switch of `ChainOptions` that asks for it
+    extras: Extras = Extras.NONE  # that it needs of the step's own sum
     sums: Callable[[Model, ChainOptions, type[Engine]], float] = lambda *_: 0.0  # further ones
     memory: Callable[[Model, ChainOptions, type[Engine]], int] = lambda *_: 0  # in bytes
 
@@ -67,11 +71,8 @@ class Measurement(NamedTuple):
         return next((each for each in ENSEMBLES.values() if own & {*each.own_columns}), None)
 
     def is_wanted(self, model: Model, options: ChainOptions) -> bool:
-        is_on = self.option is None or getattr(options, self.option)
-        return bool(is_on and self.columns(model)) and self.only_in(model) in (
-            None,
-            options.sampled,
-        )
+        is_asked = bool(options.asked.intersection(self.observables) and self.columns(model))
+        return is_asked and self.only_in(model) in (None, options.sampled)
 
 
 def _weight(sample: Sample) -> Sequence[float]:
@@ -80,26 +81,84 @@ def _weight(sample: Sample) -> Sequence[float]:
     return sigma / sample.norm, sigma / sums.abs_mean, log_weight, sums.rounding / sample.norm
 
 
-def _first_derivatives(sample: Sample) -> Sequence[float]:
+def _density(sample: Sample) -> Sequence[float]:
     """Re sigma is even in Re mu and in m, so at 0 its slopes would be rounding noise."""
-    model, sums, norm = sample.engine.model, sample.sums, sample.extensive_norm
-    by_mu = sums.dsigma_dmu.real / norm if model.mu.real else 0.0
-    return by_mu, sums.dsigma_dm.real / norm if model.mass else 0.0
+    return (
+        sample.sums.dsigma_dmu.real / sample.extensive_norm if sample.engine.model.mu.real else 0.0,
+    )
 
 
-def _imaginary_parts(sample: Sample) -> Sequence[float]:
-    sums = sample.sums
-    return sums.dsigma_dmu.imag / sample.extensive_norm, sums.polyakov.imag / sample.norm
+def _condensate(sample: Sample) -> Sequence[float]:
+    return (
+        sample.sums.dsigma_dm.real / sample.extensive_norm if sample.engine.model.mass else 0.0,
+    )
 
 
-def _phase_quenched_density(sample: Sample) -> Sequence[float]:
+def _quenched_density(sample: Sample) -> Sequence[float]:
     """The link updates have it for free. After a blind move it takes a difference of two sums."""
-    engine, summation, links, subset, *_, density = sample
+    engine, summation, links, subset, *_ = sample
+    density = sample.quenched[0]
     if not engine.model.mu.real:
         return (0.0,)
     if math.isnan(density):
         density = log_abs_mean_slope(engine, links, subset, summation) / engine.model.lattice.volume
     return (density,)
+
+
+def _blind_stencil(model: Model, options: ChainOptions, engine: type[Engine]) -> list[Model]:
+    """The models that the phase-quenched density needs."""
+    is_needed = model.mu.real and not kind_of(options, engine).has_means
+    return shifted_models("mu", model, engine) if is_needed else []
+
+
+def _quenched(name: str) -> Measurement:
+    """One of the other phase-quenched means."""
+    column = f"phase_quenched_{name}"
+    place = PHASE_QUENCHED.own_columns.index(column)
+
+    def columns(model: Model) -> Sequence[str]:
+        is_defined = not model.mu.imag and (name != "plaquette" or model.lattice.plaquette_count)
+        return [column] if is_defined else []
+
+    def values(sample: Sample) -> Sequence[float]:
+        mean = sample.quenched[place]
+        return (_of_field_alone(sample)[name] if math.isnan(mean) else mean,)
+
+    def memory(model: Model, options: ChainOptions, engine: type[Engine]) -> int:
+        is_needed = name == "condensate" and not kind_of(options, engine).has_means
+        return LuEngine.bytes_needed(model, Extras.ALL) if is_needed else 0
+
+    return Measurement((name, column), columns, values, memory=memory)
+
+
+def _of_field_alone(sample: Sample) -> dict[str, float]:
+    """The phase-quenched means, where the link updates have not given them.
+
+    After a blind move, all members of a subset are equally likely. So this one counts with its |w|.
+    """
+    engine, model = sample.engine, sample.engine.model
+    sums = _sums_alone(model, engine.isa, sample.links.tobytes())
+    share = math.exp(sums.log_scale - sample.sums.log_scale) / sample.norm
+    share = share if math.isnan(sample.quenched[-1]) else 1 / sums.abs_mean
+    volume, unit = model.lattice.volume, share * sums.abs_mean / sums.sigma
+    means = {
+        "condensate": sums.dsigma_dm / volume,
+        "plaquette": sums.plaquette,
+        "polyakov": sums.polyakov,
+    }
+    return {name: (unit * each).real for name, each in means.items()}
+
+
+@functools.lru_cache(maxsize=1)
+def _sums_alone(model: Model, isa: str, links: bytes) -> Sums:
+    """Several columns ask for the same."""
+    engine = _engine_alone(model, isa)
+    return sum_alone(engine, np.frombuffer(links, np.complex128), engine.model.subset, Extras.ALL)
+
+
+@functools.lru_cache(maxsize=1)
+def _engine_alone(model: Model, isa: str) -> Engine:
+    return LuEngine(model.with_subset("none"), isa)
 
 
 def _curvature(parameter: Parameter, sample: Sample) -> Sequence[float]:
@@ -119,13 +178,9 @@ def _stencil_sums(
 def _stencil_bytes(
     parameter: Parameter, model: Model, options: ChainOptions, engine: type[Engine]
 ) -> int:
-    return sum(engine.bytes_needed(each, True) for each in shifted_models(parameter, model, engine))
-
-
-def _blind_stencil(model: Model, options: ChainOptions, engine: type[Engine]) -> list[Model]:
-    """The models that the phase-quenched density needs."""
-    is_needed = model.mu.real and not kind_of(options, engine).measures_density
-    return shifted_models("mu", model, engine) if is_needed else []
+    return sum(
+        engine.bytes_needed(each, Extras.ALL) for each in shifted_models(parameter, model, engine)
+    )
 
 
 def _canonical_columns(model: Model) -> Sequence[str]:
@@ -147,56 +202,80 @@ def _canonical_sums(model: Model, options: ChainOptions, engine: type[Engine]) -
     return 0.0 if engine.has_canonical else _BARE_SUM * sums_per_circle(model)
 
 
+_OF_DENSITY = ("density", "imaginary_density", "number_susceptibility")
+_OF_PLAQUETTE = ("plaquette", "plaquette_susceptibility", "plaquette_binder")
+_OF_POLYAKOV = ("polyakov", "anti_polyakov", "imaginary_polyakov", "polyakov_susceptibility")
+
 MEASUREMENTS = [
-    Measurement(lambda _: ["sign", "ratio", "log_weight", "rounding"], _weight, option=None),
-    Measurement(lambda _: ["density", "condensate"], _first_derivatives),
+    Measurement(["sign"], lambda _: ["sign", "ratio", "log_weight", "rounding"], _weight),
+    Measurement(_OF_DENSITY, lambda _: ["density"], _density, Extras.BY_MU),
     Measurement(
+        ["condensate", "susceptibility"], lambda _: ["condensate"], _condensate, Extras.BY_MASS
+    ),
+    Measurement(
+        _OF_POLYAKOV,
         lambda _: ["polyakov", "anti_polyakov"],
         lambda s: [s.sums.polyakov.real / s.norm, s.sums.anti_polyakov.real / s.norm],
+        Extras.POLYAKOV,
     ),
     Measurement(
+        _OF_PLAQUETTE,
         lambda model: ["plaquette"] if model.lattice.plaquette_count else [],
         lambda s: [s.sums.plaquette.real / s.norm],
+        Extras.PLAQUETTE,
     ),
     Measurement(
-        lambda model: ["imaginary_density", "imaginary_polyakov"] if model.mu.imag else [],
-        _imaginary_parts,
+        _OF_DENSITY,
+        lambda model: ["imaginary_density"] if model.mu.imag else [],
+        lambda s: [s.sums.dsigma_dmu.imag / s.extensive_norm],
+        Extras.BY_MU,
     ),
     Measurement(
+        _OF_POLYAKOV,
+        lambda model: ["imaginary_polyakov"] if model.mu.imag else [],
+        lambda s: [s.sums.polyakov.imag / s.norm],
+        Extras.POLYAKOV,
+    ),
+    Measurement(
+        ["density", "phase_quenched_density"],
         lambda model: [] if model.mu.imag else ["phase_quenched_density"],
-        _phase_quenched_density,
+        _quenched_density,
         sums=lambda *arguments: _BARE_SUM * len(_blind_stencil(*arguments)),
         memory=lambda model, options, engine: sum(
-            engine.bytes_needed(each, False) for each in _blind_stencil(model, options, engine)
+            engine.bytes_needed(each, Extras.NONE)
+            for each in _blind_stencil(model, options, engine)
         ),
     ),
     Measurement(
+        ["susceptibility"],
         lambda _: ["mass_curvature"],
         partial(_curvature, "mass"),
-        option="susceptibility",
         sums=partial(_stencil_sums, "mass"),
         memory=partial(_stencil_bytes, "mass"),
     ),
     Measurement(
+        ["number_susceptibility"],
         lambda _: ["mu_curvature"],
         partial(_curvature, "mu"),
-        option="number_susceptibility",
         sums=partial(_stencil_sums, "mu"),
         memory=partial(_stencil_bytes, "mu"),
     ),
     Measurement(
+        ["polyakov_susceptibility"],
         lambda _: ["polyakov_square"],
         lambda s: [s.sums.polyakov_square.real / s.norm],
-        option="polyakov_susceptibility",
+        Extras.POLYAKOV,
     ),
     Measurement(
+        ["canonical"],
         _canonical_columns,
         _canonical_shares,
-        option="canonical",
         sums=_canonical_sums,
         memory=lambda model, *_: canonical_bytes(model),
     ),
+    *map(_quenched, ("condensate", "plaquette", "polyakov")),
 ]
+MEASURABLE = tuple(dict.fromkeys(name for each in MEASUREMENTS for name in each.observables))
 
 
 def measurements(model: Model, options: ChainOptions) -> list[Measurement]:
@@ -210,17 +289,22 @@ def columns(model: Model, options: ChainOptions) -> tuple[str, ...]:
     return (*STEP_COLUMNS, *measured)
 
 
-def sums_per_step(model: Model, options: ChainOptions, engine: str) -> float:
-    """For the cost model: the time of a step's sums, in units of one with observables."""
-    return 1 + sum(
-        each.sums(model, options, ENGINES[engine]) for each in measurements(model, options)
-    )
+def extras_of(made: Iterable[Measurement]) -> Extras:
+    return functools.reduce(operator.or_, (each.extras for each in made))
+
+
+def sum_seconds(model: Model, options: ChainOptions, name: str) -> tuple[float, float]:
+    """For the cost model, of all sums of a step: what they need once, and for each member."""
+    made, engine = measurements(model, options), ENGINES[name]
+    further = sum(each.sums(model, options, engine) for each in made)
+    own, whole = (engine.seconds(model, extras) for extras in (extras_of(made), Extras.ALL))
+    return own[0] + further * whole[0], own[1] + further * whole[1]
 
 
 def measurer(
     model: Model, options: ChainOptions, names: Sequence[str]
-) -> Callable[[Sample], HistoryRow]:
-    """The function that gives those of these columns that follow STEP_COLUMNS, in their order.
+) -> tuple[Callable[[Sample], HistoryRow], Extras]:
+    """The function that gives these columns after STEP_COLUMNS, and what it needs of a sum.
 
     A stored point has the columns of the release that began it, and measures nothing else.
     """
@@ -238,4 +322,4 @@ def measurer(
         values = [value for each in needed for value in each.values(sample)]
         return tuple([values[place] for place in order])
 
-    return measure
+    return measure, extras_of(needed)

@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from hpcsubset.errors import InputError
 from hpcsubset.sampling.ensembles import ENSEMBLES, SUBSET, Ensemble
 
+USUAL = ("condensate", "density", "plaquette", "polyakov", "sign")
+SWITCHES = ("canonical", "susceptibility", "number_susceptibility", "polyakov_susceptibility")
+"""What is measured by default, and what has a flag of its own."""
+
 
 @dataclass(frozen=True)
 class ChainOptions:
@@ -14,11 +18,14 @@ class ChainOptions:
     proposal: str = "auto"  # the strip engine's own sweep there, and phase-quenched elsewhere
     warmup: int = 100  # steps that tune the proposal and are not measured
     updates: int = 0  # link updates in one proposal; 0 leaves the number to the proposal
-    observables: bool = True  # without them a step is cheaper, and gives the sign alone
+    observables: tuple[str, ...] = USUAL  # sorted, and with the sign
     canonical: bool = False
     susceptibility: bool = False
     number_susceptibility: bool = False
     polyakov_susceptibility: bool = False
+    # Of the phase-quenched proposal. No flag sets them, but a run keeps those that it began with.
+    hits: int = 0  # on a link in one visit; 0 for the usual number
+    route: str = "auto"  # the order of the sites in a sweep
 
     def __post_init__(self) -> None:
         if self.ensemble not in ENSEMBLES:
@@ -28,10 +35,15 @@ class ChainOptions:
         for name, count in (("warmup", self.warmup), ("updates", self.updates)):
             if count < 0:
                 raise InputError(f"{name} must be 0 or more, not {count}")
-        wanted = self.susceptibility, self.number_susceptibility, self.polyakov_susceptibility
-        if any(wanted) and not self.observables:
-            raise InputError("a susceptibility needs its observable: leave the observables on")
+        if not 0 <= self.hits <= 100 or self.route not in ("auto", "folded", "shells"):
+            raise InputError(f"this release has no sweep with {self.hits} hits and that route")
+        object.__setattr__(self, "observables", tuple(sorted({"sign", *self.observables})))
 
     @property
     def sampled(self) -> Ensemble:
         return ENSEMBLES[self.ensemble]
+
+    @property
+    def asked(self) -> set[str]:
+        """All that is to be measured."""
+        return {*self.observables, *(name for name in SWITCHES if getattr(self, name))}

@@ -10,17 +10,17 @@ import numpy as np
 
 from hpcsubset.engines.base import Engine
 from hpcsubset.engines.choice import ENGINES, make_engine
-from hpcsubset.engines.extended import GAIN, extended_sigma
-from hpcsubset.engines.gradient import MemberGradient
 from hpcsubset.engines.strip import StripEngine
 from hpcsubset.engines.strip.engine import extended_canonical, sums_of
 from hpcsubset.engines.strip.gradient import canonical_gradient
 from hpcsubset.engines.strip.traces import fugacities
-from hpcsubset.engines.sums import Canonical, Sums
+from hpcsubset.engines.sums import Canonical, Extras, Sums
 from hpcsubset.parallel.teams import Team
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links
 from hpcsubset.sampling.generator import new_generator
+from hpcsubset.search.extended import GAIN, extended_sigma
+from hpcsubset.search.gradient import MemberGradient
 from hpcsubset.search.settings import SearchSettings
 from hpcsubset.search.state import Candidate, Check, Ratio
 
@@ -102,7 +102,9 @@ class Objective(ABC):
     def slope(self, links: Links, mu: float) -> Slope: ...
 
     def _sum(self, engine: Engine, links: Links) -> Sums:
-        return self.team.sum(engine, links, engine.model.subset, False, lambda _: self._pause())
+        return self.team.sum(
+            engine, links, engine.model.subset, Extras.NONE, lambda _: self._pause()
+        )
 
     def _pause(self) -> None:
         """A checkpoint keeps no part of an evaluation, and so waits for its end."""

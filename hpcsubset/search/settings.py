@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any, Self
 
 from hpcsubset.engines.choice import ENGINES, choose_engine
-from hpcsubset.engines.gradient import bytes_needed
 from hpcsubset.engines.strip.forms import cache_bytes
+from hpcsubset.engines.sums import Extras
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.model_input import model_of
 from hpcsubset.inputs.options import check_resume
 from hpcsubset.memory import require_memory
 from hpcsubset.physics.model import Model
+from hpcsubset.search.gradient import bytes_needed
 
 COUNTS = ("fields", "starts", "evaluations")  # which a resume may raise
 
@@ -36,7 +37,7 @@ class SearchSettings:
     def __post_init__(self) -> None:
         if not (self.fields or self.starts):
             raise InputError("fields and starts are both 0, which leaves nothing to do: raise one")
-        if self.model.subset.is_drawn:
+        if self.model.subset.has_draw:
             raise InputError(
                 f"a search needs a fixed subset, such as full, not {self.model.subset}"
             )
@@ -46,7 +47,7 @@ class SearchSettings:
         engine = ENGINES[self.engine]
         gradient_bytes = bytes_needed if engine.has_abs_mean else cache_bytes
         parts = {
-            "the engine": engine.bytes_needed(self.model, False),
+            "the engine": engine.bytes_needed(self.model, Extras.NONE),
             "the gradient (none with --starts 0)": self.starts and gradient_bytes(self.model),
         }
         require_memory(f"a search on {self.model.lattice}", parts)

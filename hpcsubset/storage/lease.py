@@ -13,7 +13,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, BinaryIO, NamedTuple, Self
 
 from hpcsubset.errors import InputError, SharedError, writing
 from hpcsubset.parallel.world import Communicator
@@ -30,13 +30,14 @@ _GLANCE = 0.05
 class _Sighting(NamedTuple):
     text: bytes
     heartbeat: float
+    inode: int
 
 
 class Holder(NamedTuple):
     host: str
     process: int
     silence: float  # seconds since its heartbeat. Past SILENCE, a living process is frozen.
-    age: float | None  # seconds since it took the lease; None before release 0.3.0
+    age: float | None  # seconds since it took the lease or woke up; None before release 0.3.0
     is_certain: bool  # that it lives. On another host, a late heartbeat may be a wrong clock.
 
 
@@ -45,17 +46,7 @@ class Lease:
 
     def __init__(self, path: Path) -> None:
         self._guarded = path
-        real = path.resolve()
-        self._path = real.with_name(f"{real.name}.lease")
-        named = {
-            "host": socket.gethostname(),
-            "process": os.getpid(),
-            "process_table": _process_table(),
-            "born": _birth(os.getpid()),
-            "taken": time.time(),
-            "token": secrets.token_hex(8),
-        }
-        self._text = f"{json.dumps(named)}\n".encode()
+        self._path, self._token = lease_of(path), secrets.token_hex(8)
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
 
@@ -91,7 +82,7 @@ class Lease:
                 return None
             silence = time.time() - sighting.heartbeat
             if _is_local(named):
-                is_dead, is_certain = _birth(named["process"]) != named["born"], True
+                is_dead, is_certain = self._is_gone(named, sighting), True
             else:
                 is_dead, is_certain = silence > _LONG_AGO, abs(silence) < SILENCE
             age = time.time() - named["taken"] if isinstance(named.get("taken"), float) else None
@@ -106,11 +97,32 @@ class Lease:
             return False
         try:
             with file:
-                file.write(self._text)
+                self._write(file)
         except OSError:
             self._path.unlink()
             raise
         return True
+
+    def _write(self, file: BinaryIO) -> None:
+        named = {
+            "host": socket.gethostname(),
+            "process": os.getpid(),
+            "process_table": _process_table(),
+            "born": _birth(os.getpid()),
+            "token": self._token,
+            "place": [str(self._path), os.fstat(file.fileno()).st_ino],
+            "taken": float(int(time.time())),  # always as long, so that it can be written over
+        }
+        file.write(f"{json.dumps(named)}\n".encode())
+
+    def _is_gone(self, holder: dict[str, Any], sighting: _Sighting) -> bool:
+        """Of a local one: whether it has died, or holds only the lease that this is a copy of."""
+        place = holder.get("place")
+        is_copy = isinstance(place, list) and not {*map(str, place)} & {
+            str(self._path),
+            str(sighting.inode),
+        }
+        return is_copy or _birth(holder["process"]) != holder["born"]
 
     def _remove_if_dead(self) -> None:
         """Watch the present lease until it is gone, or has shown whether its holder lives."""
@@ -118,7 +130,7 @@ class Lease:
         while first and (latest := self._look()) and latest.text == first.text:
             holder, waited = _named(first), time.monotonic() - since
             if _is_local(holder):
-                dead = _birth(holder["process"]) != holder["born"]
+                dead = self._is_gone(holder, first)
                 alive = waited > _GRACE
             else:
                 alive = latest != first
@@ -144,19 +156,31 @@ class Lease:
     def _look(self) -> _Sighting | None:
         try:
             with open_regular(self._path) as file:  # NFS refreshes the time stamp at an open
-                return _Sighting(file.read(MAX_BYTES + 1), os.fstat(file.fileno()).st_mtime)
+                facts = os.fstat(file.fileno())
+                return _Sighting(file.read(MAX_BYTES + 1), facts.st_mtime, facts.st_ino)
         except FileNotFoundError:
             return None
 
     def _is_held(self) -> bool:
         sighting = self._look()
-        return sighting is not None and sighting.text == self._text
+        return sighting is not None and self._token.encode() in sighting.text
 
     def _beat(self) -> None:
+        """A job that has slept, or was frozen, is not to blame for that time: it starts anew."""
+        last = time.time()
         while not self._released.wait(HEARTBEAT):
             with suppress(OSError):
                 if self._is_held():
+                    if time.time() - last > SILENCE:
+                        with self._path.open("r+b") as file:
+                            self._write(file)
                     os.utime(self._path)
+            last = time.time()
+
+
+def lease_of(path: Path) -> Path:
+    real = path.resolve()
+    return real.with_name(f"{real.name}.lease")
 
 
 @contextmanager

@@ -45,11 +45,12 @@ def test_what_statistics_or_rounding_cannot_resolve_is_left_out():
     sound, spikes = 0.1 * np.exp(noise(3000) / 2), np.where(np.arange(3000) % 100, 0, 1e-3)
     shares = {0: 1 - sound, 3: sound, 6: spikes, 9: 1e-3 * noise(3000, seed=1), 12: 1e-14 * sound}
     result = with_shares(shares, {12: 1e-16})
-    assert list(result.canonical) == [1]
+    assert list(result.canonical) == [1, 3]
+    assert result.canonical[3].against(0).pull == pytest.approx(0, abs=3)  # hiding it would bias
     fugacity = np.exp(3 * 0.3 * 4)
     assert result.canonical[1].value == pytest.approx(sound.sum() / (1 - sound).sum() / fugacity)
     assert [note.partition("where ")[2] for note in result.notes] == [
-        "statistics cannot resolve it, at b = 2, 3",
+        "statistics cannot resolve it, at b = 2",
         "rounding cannot resolve it, at b = 4",
     ]
 
@@ -59,3 +60,21 @@ def test_a_tiny_ratio_keeps_its_error():
     (ratio,) = with_shares(shares, model=read_model("256x2", mu=0.4, beta=1)).canonical.values()
     assert ratio.value == pytest.approx(np.exp(-6 * 0.4 * 256), rel=0.02, abs=0)
     assert ratio.error / ratio.value == pytest.approx(0.2 / 3000**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("physics", "is_shown"),
+    [
+        ({"lattice": "4", "subset": "none"}, False),
+        ({"lattice": "4", "mu": 0.2j, "subset": "none"}, False),
+        ({"lattice": "2x2", "flavours": 2, "subset": "none"}, False),
+        ({"lattice": "4", "mass": 0.5, "subset": "none"}, True),
+        ({"lattice": "4"}, True),
+    ],
+)
+def test_whether_the_ratios_have_a_variance_is_known_before_the_run(physics, is_shown):
+    for seed in range(3):
+        point = sampled(read_model(**physics), 400, canonical=True, seed=seed, warmup=20)
+        result = analyze_point(point, exact="never", mu=[])
+        is_sound = not any("no variance" in text for text in result.warnings)
+        assert (1 in result.canonical and is_sound) == is_sound == is_shown

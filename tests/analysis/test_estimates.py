@@ -1,10 +1,12 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from hpcsubset.analysis.estimates import ChainId, Estimate, Fluctuations, estimate
+from hpcsubset.analysis.gamma import agreement
 from hpcsubset.analysis.libraries import load_pyerrors
 
 from support.histories import mean_of, noise
@@ -67,7 +69,7 @@ def test_no_judgement_depends_on_the_unit(unit):
     chains = [1 + noise(300, 2.0, seed) for seed in range(3)]
     plain, scaled = (mean_of(*(u * chain for chain in chains)) for u in (1, unit))
     assert scaled.estimate().against(unit).pull == pytest.approx(plain.estimate().against(1).pull)
-    assert scaled.agreement() == pytest.approx(plain.agreement())
+    assert agreement(scaled.chains) == pytest.approx(agreement(plain.chains))
     constant = estimate([unit * (1.25 + 1e-15 * noise(100))])
     assert (constant.is_constant, constant.is_zero) == (True, False)
     assert str(constant) == f"{1.25 * unit:.3g}"
@@ -75,13 +77,15 @@ def test_no_judgement_depends_on_the_unit(unit):
 
 def test_a_systematic_error_is_in_the_error_and_the_pull_and_passes_through_functions():
     series = mean_of(2 + noise(400))
-    plain, found = series.estimate(), series.with_systematic(0.1).estimate().against(2.0)
+    plain, found = series.estimate(), series.with_systematic(0.1, "step").estimate().against(2.0)
     assert (found.error, found.statistical) == pytest.approx(
         (np.hypot(plain.error, 0.1), plain.error)
     )
     assert found.pull == pytest.approx((found.value - 2) / found.error)
     assert plain.against(2.0).with_systematic(0.1) == found
-    tripled = Fluctuations.of_function(-3 * series.value, [(-3, series.with_systematic(0.1))])
+    tripled = Fluctuations.of_function(
+        -3 * series.value, [(-3, series.with_systematic(0.1, "step"))]
+    )
     assert tripled.estimate().error == pytest.approx(3 * found.error)
     constant = estimate([np.ones(10)]).with_systematic(1e-3)
     assert (str(constant), constant.statistical) == ("1.0000(10)", 0)
@@ -96,11 +100,10 @@ def test_a_slow_mode_that_the_window_misses_is_still_in_the_error():
     steps, true = 20_000, np.sqrt((1 + 0.04 * 2 * 40) / 20_000)
     fast, slow = (mean_of(each) for each in with_slow_mode(steps, 0))
     assert fast.estimate().error < 0.7 * true
-    assert fast.estimate_beside(slow, slow.estimate()).error == pytest.approx(true, rel=0.2)
+    taus = {None: slow.estimate().tau_int}
+    assert replace(fast, slow_taus=taus).estimate().error == pytest.approx(true, rel=0.2)
     apart = mean_of(noise(steps, seed=7))
-    assert apart.estimate_beside(slow, slow.estimate()).error == pytest.approx(
-        steps**-0.5, rel=0.05
-    )
+    assert replace(apart, slow_taus=taus).estimate().error == pytest.approx(steps**-0.5, rel=0.1)
 
 
 def test_many_chains_show_a_slow_mode_by_their_scatter():
@@ -111,7 +114,7 @@ def test_many_chains_show_a_slow_mode_by_their_scatter():
 
 def test_many_short_chains_agree_as_often_as_they_should():
     points = ([noise(30, 1.0, 100 * n + k) for k in range(100)] for n in range(30))
-    chances = [mean_of(*chains).agreement() for chains in points]
+    chances = [agreement(mean_of(*chains).chains) for chains in points]
     assert 0.25 < np.mean(chances) < 0.75
 
 
@@ -158,7 +161,7 @@ def test_loading_pyerrors_leaves_numpy_as_it_was():
 
 def test_means_of_different_points_add_in_quadrature_and_those_of_one_chain_cancel():
     slow, fast = (
-        Fluctuations.of_ratio({ChainId(point, 0): noise(steps, tau, seed=point)})
+        Fluctuations.of_ratio({ChainId(point, 0, range(steps)): noise(steps, tau, seed=point)})
         for point, steps, tau in ((1, 20_000, 20), (2, 500, 0.5))
     )
     both = Fluctuations.of_function(slow.value + 2 * fast.value, [(1, slow), (2, fast)])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from hpcsubset.analysis.observables import acceptance, observables
+from hpcsubset.analysis.point import analyze_point
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.exact.solver import solve
 from hpcsubset.sampling.chain import Chain, sample
@@ -203,11 +204,11 @@ def test_the_point_at_zero_gets_imaginary_parts_only_in_an_imaginary_scan():
 def test_the_noise_of_short_moves_does_not_hide_a_slow_field():
     """The slow part has most of the error, and a hundredth of the variance of a step."""
     model, steps, tau = model_of("4x4x4x4", mu=0.3, subset="none"), 40_000, 80
-    column = noise(steps) + 0.1 * noise(steps, tau, seed=1)
-    point = made_up({"phase_quenched_density": column}, model=model, **QUENCHED)
-    point = replace(point, point=replace(point.point, options=ChainOptions(updates=16, **QUENCHED)))
+    field = noise(steps, tau, seed=1)
+    columns = {"phase_quenched_density": noise(steps) + 0.1 * field, "log_weight": field}
+    found = analyze_point(made_up(columns, model=model, **QUENCHED)).observables
     expected = math.sqrt((1 + 0.01 * 2 * tau) / steps)
-    assert estimates(point)["phase_quenched_density"].error == pytest.approx(expected, rel=0.2)
+    assert found["phase_quenched_density"].error == pytest.approx(expected, rel=0.2)
 
 
 def test_acceptance_counts_steps_or_link_updates_by_the_ensemble():

@@ -4,8 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcsubset.analysis import tables
 from hpcsubset.analysis.point import analyze_point
+from hpcsubset.display import tables
+from hpcsubset.display.spreadsheet import as_csv
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 
@@ -128,21 +129,23 @@ def test_a_slow_exact_result_is_left_out_and_offered():
     point = made_up({"density": noise(1000)}, model=Model(Lattice((8, 6)), subset="tslice"))
     result = analyze_point(point)
     assert result.observables["density"].exact is None
-    assert "--exact always" in result.warnings[0]
-    assert analyze_point(point, exact="never").warnings == ()
+    assert "--exact always" in result.notes[0]
+    assert analyze_point(point, exact="never").notes == ()
 
 
 @pytest.mark.parametrize("steps", range(7))
 @pytest.mark.parametrize("observables", [True, False])
 def test_the_shortest_runs_can_be_reported(steps, observables):
-    extras = dict.fromkeys(("observables", "canonical", "susceptibility"), observables)
+    extras = (
+        dict.fromkeys(("canonical", "susceptibility"), True) if observables else {"observables": ()}
+    )
     result = analyze_point(sampled(SMALL, steps, warmup=4, **extras))
     entry = json.loads(json.dumps(result.summary(), allow_nan=False))
     assert entry["steps"] == steps
     assert (entry["observables"]["sign"]["value"] is None) == (steps == 0)
     assert (entry["observables"]["sign"]["error"] is None) == (steps < 5)
     assert "warning" in tables.table([result])
-    assert len(tables.as_csv([result]).splitlines()) == 2
+    assert len(as_csv([result]).splitlines()) == 2
 
 
 @pytest.mark.slow

@@ -37,22 +37,27 @@ def test_the_error_is_the_spread_over_many_scans_with_its_correlations(ensembles
     for seed in range(20):
         found = pressures(*(point(mu, e, seed=seed) for mu, e in zip(GRID, names, strict=True)))
         assert (found[0].value, found[0].error) == (0, 0)
-        pulls += [(found[k].value - GRID[k] ** 2) / found[k].error for k in (1, 5)]
+        pulls += [(found[k].value - GRID[k] ** 2) / found[k].statistical for k in (1, 5)]
+        assert found[5].error < 1.5 * found[5].statistical
     assert abs(np.mean(pulls)) < 0.5
     assert 0.7 < np.std(pulls) < 1.3
 
 
-def test_the_sign_and_the_phase_quenched_density_of_one_point_are_correlated():
-    """At mu = 0.1, 0.2 / 8 of ln(sign) / V meets -0.5 * 0.1 / 2 of the integral."""
-    _, found = pressures(point(0.0), point(0.1))
-    assert found.statistical < 0.1 * 0.025 / 400**0.5
+def test_the_pressure_keeps_its_correlations_with_the_other_results():
+    """It moves with ln(sign) / V, and two neighbours share most of their integral."""
+    results = analyze_points([point(mu, without=["density"]) for mu in GRID])
+    near, far = (each.observables["pressure"] for each in results[-2:])
+    assert (far - far).error < 1e-6 * far.error
+    assert (far - near).error < 0.8 * np.hypot(far.error, near.error)
+    assert (1 * far).error == pytest.approx(far.error, rel=0.1)
 
 
 def test_the_points_in_between_need_no_sign_and_may_have_any_subset_and_order():
     points = [point(mu, sign_noise=50 if mu in (0.2, 0.3) else 0.2) for mu in GRID[:-1]]
     results = analyze_points([point(0.5, subset="tslice"), *points])
     last = results[0].observables["pressure"]
-    assert last == pressures(*map(point, GRID))[-1]
+    assert last.value == pytest.approx(0.25, abs=4 * last.error)
+    assert last.error < 2 * pressures(*map(point, GRID))[-1].error
     assert ["pressure" in result.observables for result in results[3:5]] == [False, False]
     assert "no pressure here, since the sign is not resolved" in results[3].warnings[-1]
 
@@ -70,8 +75,8 @@ def test_two_whole_scans_stay_independent():
 
 
 def test_a_missing_pressure_is_explained():
-    old = analyze_points([point(mu, without=["phase_quenched_density"]) for mu in GRID])
-    assert all("an older release" in result.warnings[-1] for result in old[1:])
+    old = analyze_points([point(mu, without=["phase_quenched_density", "density"]) for mu in GRID])
+    assert all("--observables density" in result.warnings[-1] for result in old[1:])
     late = analyze_points([point(mu) for mu in GRID[1:]])
     assert all("does not start at mu = 0" in result.notes[0] for result in late)
     assert not any("pressure" in result.observables for result in (*old[1:], *late))

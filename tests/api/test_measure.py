@@ -294,7 +294,7 @@ def never_called(fields):
 @pytest.mark.parametrize(
     ("run", "function", "keywords", "cause"),
     [
-        ({"save_links_every": 0}, never_called, {}, "--save-links-every"),
+        ({"save_links_every": 0}, never_called, {}, "save_links_every"),
         ({"lattice": "20x2", "warmup": 0, "steps": 1}, never_called, {}, "members"),
         ({"mu": [0.1, 0.2]}, never_called, {}, "name one"),
         ({}, never_called, {"point": 1}, "name one"),
@@ -309,3 +309,10 @@ def never_called(fields):
 def test_what_cannot_be_measured_is_refused(made, run, function, keywords, cause):
     with pytest.raises(InputError, match=cause):
         measure(made(**run), function, **keywords)
+
+
+def test_a_transposed_vector_is_refused_even_where_its_length_is_that_of_a_batch(tmp_path):
+    path = tmp_path / "run.h5"
+    hpcsubset.run(lattice="2x2", subset="collective", steps=6, save_links_every=1, output=path)
+    with pytest.raises(hpcsubset.InputError, match="the first axis counts the fields"):
+        hpcsubset.measure(path, lambda fields: np.ones((3, len(fields))))

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from hpcsubset import analyze, history
 from hpcsubset.analysis.libraries import load_pyerrors
-from hpcsubset.api.analyze import analyze, history
 from hpcsubset.api.run import run
 from hpcsubset.cli.main import main
 from hpcsubset.storage.runs.run_file import read_run
@@ -282,7 +282,7 @@ def test_a_failed_summary_leaves_a_finished_run_finished(capsys, monkeypatch, as
     def broken():
         raise ImportError("no pyerrors")
 
-    monkeypatch.setattr("hpcsubset.analysis.estimates.load_pyerrors", broken)
+    monkeypatch.setattr("hpcsubset.analysis.gamma.load_pyerrors", broken)
     assert main(["run", "--lattice=2x2", "--steps=20", *["--json"] * as_json]) == 0
     output, errors = capsys.readouterr()
     assert "no pyerrors" in errors

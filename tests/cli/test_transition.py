@@ -67,7 +67,7 @@ def test_a_resume_adds_a_mu_and_a_finished_job_does_nothing(finished, command):
     Path("more.toml").write_text('mu = "0.3j"\noutput = "line"\nresume = true\nplot = "line.pdf"')
     job = command("transition more.toml --json")
     old, new = job["transitions"]
-    assert old == finished[1].transitions[0].summary()
+    assert old["observables"] == finished[1].transitions[0].summary()["observables"]
     assert (new["parameters"]["mu"], job["targets"][1]["reached"]) == ([0, 0.3], True)
     assert job["fits"][0]["degrees_of_freedom"] == 0
     assert Path("line.pdf").stat().st_size

@@ -7,6 +7,7 @@ import pytest
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.canonical.weights import canonical_bytes, canonical_weights
 from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.errors import InputError
 from hpcsubset.physics.gauge import polyakov_loops
 from hpcsubset.physics.lattice import Lattice
@@ -133,7 +134,7 @@ def test_the_cheap_weights_add_up_to_sigma_at_and_near_their_mu(subset, mu):
     model, links = field("6x4", subset=subset, mu=mu, mass=0.1, beta=1.0)
     weights = canonical(model, links, thorough=False)
     for near in (mu, mu + 0.05):
-        sums = summed(make_engine(replace(model, mu=near)), links, False)
+        sums = summed(make_engine(replace(model, mu=near)), links, Extras.NONE)
         units = np.exp(weights.log_scales + weights.quark_numbers * near * 6 - sums.log_scale)
         gap = abs(weights.values @ units - sums.sigma)
         assert gap <= weights.bounds @ units + sums.rounding < 1e-6 * sums.abs_mean
@@ -147,7 +148,7 @@ def test_every_weight_of_a_4d_lattice_is_resolved_over_hundreds_of_decades():
     assert logs.real.max() > 200 * math.log(10)
     assert logs[[0, -1]] == pytest.approx([0, 0], abs=1e-9)
     for mu in (0.2, 0.9):
-        sums = summed(make_engine(replace(model, mu=mu)), links, False)
+        sums = summed(make_engine(replace(model, mu=mu)), links, Extras.NONE)
         total = np.exp(logs + weights.quark_numbers * mu * 4 - sums.log_scale).sum()
         assert abs(total - sums.sigma) < 1e-9 * sums.abs_mean
 

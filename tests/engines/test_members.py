@@ -9,6 +9,7 @@ import pytest
 
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.physics.dirac import dirac_matrix
 from hpcsubset.physics.gauge import wilson_action
 from hpcsubset.physics.su3 import CENTRE, reunitarise
@@ -24,7 +25,7 @@ ENGINES = ("lu", "rank6")
 def assert_brute_force_agrees(model, links):
     expected = brute_force.means(model, links)
     for name in ENGINES:
-        sums = summed(make_engine(model, name), links, True)
+        sums = summed(make_engine(model, name), links, Extras.ALL)
         for key, value in expected.items():
             scale = expected["abs_mean"] * (model.lattice.volume if "dsigma" in key else 1)
             found = getattr(sums, key) * math.exp(sums.log_scale)
@@ -97,7 +98,7 @@ def test_one_engine_sums_each_subset_that_it_is_given(name, mass):
             for (link,), power in zip(groups, powers, strict=True):
                 member.reshape(-1, 3, 3)[link] *= CENTRE[power]
             rows.append(brute_force.means(replace(model, beta=0.0), member))
-        sums = sum_alone(engine, links, subset, True)
+        sums = sum_alone(engine, links, subset, Extras.ALL)
         unit = math.exp(sums.log_scale + wilson_action(links, model.beta))
         size = np.mean([row["abs_mean"] for row in rows])
         for key in rows[0]:
@@ -112,7 +113,7 @@ def test_a_zero_weight_keeps_the_derivative_of_its_simple_root():
     expected = brute_force.means(model, links)
     assert abs(expected["sigma"]) < 1e-12 < 1 < abs(expected["dsigma_dmu"])
     for name in ENGINES:
-        sums = summed(make_engine(model, name), links, True)
+        sums = summed(make_engine(model, name), links, Extras.ALL)
         assert abs(sums.sigma) <= sums.rounding
         for key in ("dsigma_dmu", "dsigma_dm"):
             found = getattr(sums, key) * math.exp(sums.log_scale)
@@ -121,7 +122,7 @@ def test_a_zero_weight_keeps_the_derivative_of_its_simple_root():
 
 def test_rank6_measures_its_drift_and_needs_no_repair_on_a_random_field():
     model, links, _ = weight_case("4x2-massless")
-    sums = summed(make_engine(model, "rank6"), links, False)
+    sums = summed(make_engine(model, "rank6"), links, Extras.NONE)
     assert 0 < sums.drift < 1e-11
     assert sums.repairs == 0
 
@@ -129,7 +130,7 @@ def test_rank6_measures_its_drift_and_needs_no_repair_on_a_random_field():
 def test_rank6_redoes_a_walk_that_has_drifted():
     model, noise = field("6x2", boundary="periodic")
     links = reunitarise(np.eye(3) + 1e-3 * noise)  # many members are nearly singular
-    fresh, updated = (summed(make_engine(model, name), links, False) for name in ENGINES)
+    fresh, updated = (summed(make_engine(model, name), links, Extras.NONE) for name in ENGINES)
     assert updated.drift > 1e-11
     found = updated.sigma * math.exp(updated.log_scale - fresh.log_scale)
     assert abs(found - fresh.sigma) <= updated.rounding < 1e-10 * updated.abs_mean
@@ -137,7 +138,7 @@ def test_rank6_redoes_a_walk_that_has_drifted():
 
 def test_rank6_starts_afresh_at_singular_members():
     model, links, expected = weight_case("6x2-singular-member")
-    sums = summed(make_engine(model, "rank6"), links, False)
+    sums = summed(make_engine(model, "rank6"), links, Extras.NONE)
     assert sums.repairs > 0
     found = sums.sigma * math.exp(sums.log_scale)
     assert found == pytest.approx(complex(*expected["sigma"]), rel=1e-11)
@@ -158,7 +159,7 @@ def test_weights_past_the_range_of_a_double_stay_within_their_rounding(case):
     model, links = field(**case)
     exact = high_precision.sigma(model, links)
     for name in ENGINES:
-        sums = summed(make_engine(model, name), links, True)
+        sums = summed(make_engine(model, name), links, Extras.ALL)
         assert abs(sums.log_scale) > 750
         assert np.isfinite(sums).all()
         assert error_in_sums(sums, exact) <= sums.rounding < 1e-9 * sums.abs_mean
@@ -180,7 +181,7 @@ def test_rounding_does_not_grow_exponentially_with_nt(case):
     model, links = field(**case)
     exact = high_precision.sigma(model, links)
     for name in ENGINES:
-        sums = summed(make_engine(model, name), links, False)
+        sums = summed(make_engine(model, name), links, Extras.NONE)
         assert error_in_sums(sums, exact) <= sums.rounding < 1e-9 * sums.abs_mean
 
 
@@ -189,7 +190,7 @@ def test_an_item_does_not_depend_on_those_before_it(name):
     model, links = field("6x2", mu=0.3, mass=0.1, beta=1.0)
     engine = make_engine(model, name)
     assert engine.items(engine.model.subset) >= 3
-    engine.load(links, engine.model.subset, True)
+    engine.load(links, engine.model.subset, Extras.ALL)
     together = engine.sum_items(0, 3)
     for item in (2, 0, 1):
         np.testing.assert_array_equal(engine.sum_items(item, item + 1)[0], together[item])
@@ -199,7 +200,7 @@ def test_the_kernel_refuses_what_would_leave_its_arrays():
     model, links = field("2x2")
     engine = make_engine(model, "lu")
     with pytest.raises(ValueError, match="do not fit"):
-        engine.load(links[:1], model.subset, False)
+        engine.load(links[:1], model.subset, Extras.NONE)
     with pytest.raises(RuntimeError, match="no links"):
         engine.sum_items(0, 1)
     with pytest.raises(ValueError, match="does not fit"):
@@ -208,6 +209,6 @@ def test_the_kernel_refuses_what_would_leave_its_arrays():
             RotatedSubset("drawn:3", model.lattice, ((8,),), budget=3, rotations=((0, 1),)),
             False,
         )
-    engine.load(links, model.subset, False)
+    engine.load(links, model.subset, Extras.NONE)
     with pytest.raises(IndexError):
         engine.sum_items(0, engine.items(engine.model.subset) + 1)

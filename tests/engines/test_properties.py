@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcsubset.engines.choice import ENGINES
+from hpcsubset.engines.sums import Extras
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import BOUNDARIES, Model
 from hpcsubset.physics.su3 import CENTRE, hot_links
@@ -47,7 +48,7 @@ def problems(draw, engine):
 
 def means(engine, model, links):
     """MEANS, and the size against which their errors count."""
-    sums = summed(engine(model), links, True)
+    sums = summed(engine(model), links, Extras.ALL)
     scale = math.exp(sums.log_scale)
     size = sums.abs_mean if engine.has_abs_mean else abs(sums.sigma)
     return np.array([getattr(sums, name) for name in MEANS]) * scale, size * scale

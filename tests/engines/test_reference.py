@@ -6,6 +6,7 @@ import pytest
 
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.choice import ENGINES
+from hpcsubset.engines.sums import Extras
 
 from support.fields import summed
 from support.reference import WEIGHTS, weight_case
@@ -30,8 +31,8 @@ def cases():
 def test_the_known_weight_comes_back(name, engine, isa):
     model, links, expected = weight_case(name)
     size = expected.get("abs_mean") or abs(complex(*expected["sigma"]))
-    for observables in (False, True):
-        sums = summed(engine(model, isa), links, observables)
+    for extras in (Extras.NONE, Extras.ALL):
+        sums = summed(engine(model, isa), links, extras)
         scale = math.exp(sums.log_scale)
         assert abs(sums.sigma * scale - complex(*expected["sigma"])) < 1e-10 * size
         if engine.has_abs_mean and "abs_mean" in expected:

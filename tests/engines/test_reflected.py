@@ -11,8 +11,11 @@ from hpcsubset.engines.canonical.weights import canonical_weights
 from hpcsubset.engines.choice import choose_engine, make_engine
 from hpcsubset.engines.enumeration import member_batches
 from hpcsubset.engines.lu import LuEngine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.engines.tree import TreeEngine
 from hpcsubset.errors import InputError
+from hpcsubset.physics.dirac import dirac_matrix
+from hpcsubset.physics.gauge import wilson_action
 from hpcsubset.physics.su3 import reunitarise
 
 from support import brute_force
@@ -25,9 +28,9 @@ def drawn(budget, seed=1, **case):
 
 
 def assert_agrees(engine, links, subset, expected, log_scale=0.0):
-    for observables in (False, True):
-        sums = sum_alone(engine, links, subset, observables)
-        for name in expected if observables else ("abs_mean", "sigma"):
+    for extras in (Extras.NONE, Extras.ALL):
+        sums = sum_alone(engine, links, subset, extras)
+        for name in expected if extras else ("abs_mean", "sigma"):
             error = abs(getattr(sums, name) * math.exp(sums.log_scale - log_scale) - expected[name])
             limit = 1e-8 * engine.model.lattice.volume if name.startswith("dsigma") else 1e-10
             assert error < limit * expected["abs_mean"], (engine.name, engine.isa, name)
@@ -35,7 +38,7 @@ def assert_agrees(engine, links, subset, expected, log_scale=0.0):
 
 
 def assert_lu_agrees(model, links, subset):
-    lu = sum_alone(LuEngine(model), links, subset, True)
+    lu = sum_alone(LuEngine(model), links, subset, Extras.ALL)
     expected = {name: getattr(lu, name) for name in ("abs_mean", *lu._fields[5:])}
     for isa in instruction_sets.available():
         sums = assert_agrees(TreeEngine(model, isa), links, subset, expected, lu.log_scale)
@@ -111,7 +114,7 @@ def test_singular_fields_are_right_to_the_rounding_of_a_regular_weight(physics, 
     expected = brute_force.means(model, links, subset)
     regular = brute_force.means(field(**case)[0].with_subset("none"), field(**case)[1])["abs_mean"]
     assert expected["abs_mean"] < 1e-10 * regular
-    sums = sum_alone(TreeEngine(model), links, subset, True)
+    sums = sum_alone(TreeEngine(model), links, subset, Extras.ALL)
     unit = math.exp(sums.log_scale)
     assert abs(sums.sigma * unit - expected["sigma"]) <= sums.rounding * unit
     if distance == 1e-4:
@@ -131,7 +134,7 @@ def test_one_singular_member_keeps_its_derivatives(mass):
     member, mu = list(brute_force.members(model, links, subset))[21], 0.4 + 0.2j
     for _ in range(60):
         alone = field(mu=mu, subset="none", **case)[0]
-        sums = sum_alone(LuEngine(alone), member, alone.subset, True)
+        sums = sum_alone(LuEngine(alone), member, alone.subset, Extras.ALL)
         mu -= (step := sums.sigma / sums.dsigma_dmu)
     assert abs(step) < 1e-12
     model = drawn(32, mu=mu, **case)[0]
@@ -142,10 +145,10 @@ def test_items_do_not_depend_on_what_was_summed_before():
     model, links, subset = drawn(2**17, lattice="12x6", mu=0.3)
     engine = TreeEngine(model)
     assert engine.items(subset) == 2
-    engine.load(links, subset, False)
+    engine.load(links, subset, Extras.NONE)
     second = engine.sum_items(1, 2)
-    sum_alone(engine, *drawn(64, 2, lattice="12x6")[1:], True)
-    engine.load(links, subset, False)
+    sum_alone(engine, *drawn(64, 2, lattice="12x6")[1:], Extras.ALL)
+    engine.load(links, subset, Extras.NONE)
     assert np.array_equal(engine.sum_items(0, 2)[1:], second)
 
 
@@ -166,3 +169,21 @@ def test_only_the_tree_and_lu_sum_them():
     for name in ("rank6", "strip"):
         with pytest.raises(InputError, match="reflected:4"):
             choose_engine(model, name)
+
+
+@pytest.mark.parametrize(
+    ("budget", "point"),
+    [
+        (2**17, {"lattice": "12x6", "mu": 0.3}),
+        (64, {"lattice": "4x4x4x4", "mu": 0.4, "mass": 0.05, "flavours": 2}),
+    ],
+)
+def test_the_tree_lists_each_member_with_its_own_determinant(budget, point):
+    model, links, subset = drawn(budget, beta=2.0, **point)
+    logs = np.concatenate(list(TreeEngine(model).log_weights(links, subset)))
+    numbers = np.array([0, 1, subset.members // 2 + 5, subset.members - 1])
+    fields = subset.fields(links, subset.options(links), subset.choices(numbers))
+    phases, sizes = np.linalg.slogdet(dirac_matrix(model, fields))
+    expected = model.flavours * (sizes + np.log(phases)) - wilson_action(links, model.beta)
+    assert len(logs) == subset.members
+    np.testing.assert_allclose(np.exp(logs[numbers] - expected), 1, atol=1e-8)

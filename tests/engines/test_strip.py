@@ -9,6 +9,7 @@ import pytest
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.engines.strip import StripEngine, tables
+from hpcsubset.engines.sums import Extras
 from hpcsubset.errors import InputError
 from hpcsubset.physics.gauge import wilson_action
 from hpcsubset.physics.su3 import CENTRE, hot_links
@@ -22,7 +23,7 @@ KINDS = [{}, {"mass": 0.2}, {"beta": 4.0}, {"mass": 0.2, "beta": 4.0}]
 
 
 def means(engine, links):
-    sums = summed(engine, links, observables=True)
+    sums = summed(engine, links, Extras.ALL)
     unit = math.exp(sums.log_scale)
     return {name: getattr(sums, name) * unit for name in ("sigma", *OBSERVABLES)}
 
@@ -45,7 +46,7 @@ def test_every_mean_is_that_of_the_members(physics, boundary):
 def test_it_agrees_with_the_tree(physics, start):
     model, links = field("8x2", start, mu=0.35, **physics)
     tree = make_engine(model, "tree")
-    sums = summed(tree, links, observables=False)
+    sums = summed(tree, links, Extras.NONE)
     found, expected = means(StripEngine(model), links), means(tree, links)
     for name in ("dsigma_dmu", "dsigma_dm"):  # these are extensive
         found[name] /= model.lattice.volume
@@ -69,7 +70,7 @@ def test_each_canonical_weight_of_a_long_strip_is_right_in_itself(name, isa):
         known = complex(*expected["canonical"][str(quarks // 3)])
         assert value * math.exp(log_scale) == pytest.approx(known, rel=1e-10)
         assert bound < 1e-9 * abs(value)
-    sums = summed(engine, links, observables=False)
+    sums = summed(engine, links, Extras.NONE)
     unit = math.exp(sums.log_scale)
     assert sums.sigma * unit == pytest.approx(complex(*expected["sigma"]), rel=1e-10)
 
@@ -85,7 +86,7 @@ def test_gauge_centre_and_translation_leave_a_long_strip_alone():
 
 def test_a_heavy_quark_on_a_long_strip_does_not_overflow():
     model, links = field("256x2", mass=1e6)
-    sums = summed(StripEngine(model), links, observables=False)
+    sums = summed(StripEngine(model), links, Extras.NONE)
     log_sigma = sums.log_scale + math.log(sums.sigma.real)
     assert log_sigma == pytest.approx(3 * 512 * math.log(2e6), abs=1e-8)
     assert sums.rounding < 1e-8 * abs(sums.sigma)
@@ -94,7 +95,7 @@ def test_a_heavy_quark_on_a_long_strip_does_not_overflow():
 @pytest.mark.parametrize("mu", [50.0, -50.0])
 def test_a_saturated_strip_does_not_overflow(mu):
     model, links = field("256x2", mu=mu)
-    sums = summed(StripEngine(model), links, observables=True)
+    sums = summed(StripEngine(model), links, Extras.ALL)
     assert sums.log_scale + math.log(sums.sigma.real) == pytest.approx(3 * 512 * 50, abs=1e-8)
     assert sums.dsigma_dmu / sums.sigma == pytest.approx(math.copysign(3 * 512, mu))
     assert np.isfinite([getattr(sums, name) for name in OBSERVABLES]).all()
@@ -120,7 +121,7 @@ def test_a_stiff_gauge_action_does_not_underflow():
 def test_an_item_does_not_depend_on_the_others():
     model, links = field("4x2", mu=0.3, mass=0.1)
     engine = StripEngine(model)
-    engine.load(links, engine.model.subset, observables=True)
+    engine.load(links, engine.model.subset, Extras.ALL)
     links[...] = 0  # the engine has its own copy
     backwards = [
         engine.sum_items(n, n + 1)[0] for n in reversed(range(engine.items(engine.model.subset)))
@@ -128,7 +129,7 @@ def test_an_item_does_not_depend_on_the_others():
     np.testing.assert_array_equal(
         engine.sum_items(0, engine.items(engine.model.subset)), backwards[::-1]
     )
-    assert np.abs(backwards[-1][5:]).max() > 0
+    assert np.nanmax(np.abs(backwards[-1][5:])) > 0
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pytest
 
 from hpcsubset.engines.strip import StripEngine
 from hpcsubset.engines.strip.engine import extended_canonical
+from hpcsubset.engines.sums import Extras
 from hpcsubset.physics.su3 import cold_links, reunitarise
 
 from support import high_precision
@@ -68,5 +69,5 @@ def test_a_weight_that_cancels_lies_within_its_rounding():
     weights = StripEngine(model).canonical(links)
     roots = np.roots(weights.values * np.exp(weights.log_scales))
     model, _ = field("4x2", mu=complex(np.log(complex(roots[0]))) / 12, boundary="periodic")
-    sums = summed(StripEngine(model), links, observables=False)
+    sums = summed(StripEngine(model), links, Extras.NONE)
     assert abs(sums.sigma) < sums.rounding < 1e-9 * abs(sums.dsigma_dmu)

@@ -6,6 +6,7 @@ import pytest
 
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import ENGINES, make_engine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.engines.susceptibility import second_derivative
 
 from support import high_precision
@@ -83,7 +84,7 @@ def test_the_curvature_in_mu_is_that_of_the_fugacity_expansion(case):
     mus = model.mu + 2j * np.pi * np.arange(len(quarks)) / len(quarks) / nt
     turned = [links * np.exp(1j * (mu - model.mu).imag * is_temporal(links)) for mu in mus]
     engine = make_engine(model, "lu")
-    circle = [sum_alone(engine, each, model.subset, False) for each in turned]
+    circle = [sum_alone(engine, each, model.subset, Extras.NONE) for each in turned]
     log_scale = circle[0].log_scale
     values = [each.sigma * math.exp(each.log_scale - log_scale) for each in circle]
     expected = (np.fft.fft(values, norm="forward") @ (quarks * nt) ** 2).real

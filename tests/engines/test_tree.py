@@ -8,7 +8,7 @@ import pytest
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.lu import LuEngine
-from hpcsubset.engines.sums import WIDTH
+from hpcsubset.engines.sums import WIDTH, Extras
 from hpcsubset.engines.tree import TreeEngine
 from hpcsubset.errors import InputError
 from hpcsubset.physics.su3 import reunitarise
@@ -22,8 +22,8 @@ every_build = pytest.mark.parametrize("isa", instruction_sets.available())
 
 
 def assert_lu_agrees(model, links, isa=None, subset=None):
-    expected = sum_alone(LuEngine(model), links, subset or model.subset, True)
-    found = sum_alone(TreeEngine(model, isa), links, subset or model.subset, True)
+    expected = sum_alone(LuEngine(model), links, subset or model.subset, Extras.ALL)
+    found = sum_alone(TreeEngine(model, isa), links, subset or model.subset, Extras.ALL)
     scale = math.exp(found.log_scale - expected.log_scale)
     for name in ("abs_mean", "sigma", "plaquette", "polyakov", "anti_polyakov", "polyakov_square"):
         error = abs(getattr(found, name) * scale - getattr(expected, name))
@@ -50,7 +50,7 @@ def test_every_mean_agrees_with_brute_force(case):
     model, links = field(**case)
     expected = brute_force.means(model, links)
     for isa in instruction_sets.available():
-        sums = summed(TreeEngine(model, isa), links, True)
+        sums = summed(TreeEngine(model, isa), links, Extras.ALL)
         for name, value in expected.items():
             error = abs(getattr(sums, name) * math.exp(sums.log_scale) - value)
             assert error < 1e-11 * model.lattice.volume * expected["abs_mean"], (isa, name)
@@ -75,9 +75,9 @@ def assert_brute_force_agrees(engines, links, subset):
     model = engines[0].model
     expected = brute_force.means(model, links, subset)
     for engine in engines:
-        for observables in (False, True):
-            sums = sum_alone(engine, links, subset, observables)
-            for name in expected if observables else ("abs_mean", "sigma"):
+        for extras in (Extras.NONE, Extras.ALL):
+            sums = sum_alone(engine, links, subset, extras)
+            for name in expected if extras else ("abs_mean", "sigma"):
                 error = abs(getattr(sums, name) * math.exp(sums.log_scale) - expected[name])
                 limit = 1e-8 * model.lattice.volume if name.startswith("dsigma") else 1e-10
                 assert error < limit * expected["abs_mean"], (engine.isa, subset.rotations, name)
@@ -130,7 +130,7 @@ def test_a_small_mass_keeps_its_digits_where_all_members_are_nearly_singular(lat
     for seed, budget in enumerate([12, 40, 100, 1, 2, 3]):
         subset = scattered(model.lattice, budget, seed)
         expected = brute_force.means(model, links, subset)
-        sums = sum_alone(TreeEngine(model), links, subset, True)
+        sums = sum_alone(TreeEngine(model), links, subset, Extras.ALL)
         for name in ("abs_mean", "dsigma_dm"):
             found = getattr(sums, name) * math.exp(sums.log_scale)
             assert abs(found - expected[name]) < 1e-10 * abs(expected[name]), (budget, name)
@@ -139,7 +139,7 @@ def test_a_small_mass_keeps_its_digits_where_all_members_are_nearly_singular(lat
 def test_a_drawn_subset_has_items_to_share_and_counting_them_leaves_the_load_alone():
     model, links = field("12x6", mu=0.3, subset="tslice")
     engines = [TreeEngine(model, isa) for isa in instruction_sets.available()]
-    engines[0].load(links, model.subset, True)
+    engines[0].load(links, model.subset, Extras.ALL)
     before = engines[0].sum_items(0, 1)
     for seed in range(20):
         subset = scattered(model.lattice, 100_000, seed)
@@ -176,7 +176,7 @@ def test_singular_and_nearly_singular_members_leave_every_mean_right(case, dista
 @pytest.mark.parametrize("mu", [0.0, 0.3, 0.6])
 def test_random_fields_need_no_repairs(mass, mu):
     model, links = field("12x6", mu=mu, mass=mass, subset="slices:2,8")
-    sums = summed(TreeEngine(model), links, False)
+    sums = summed(TreeEngine(model), links, Extras.NONE)
     assert sums.repairs == 0
     assert sums.rounding < 1e-11 * sums.abs_mean
 
@@ -218,7 +218,7 @@ def test_extreme_parameters_neither_overflow_nor_lose_digits(case):
 @pytest.mark.parametrize("mass", [0.0, 0.05])
 def test_the_rounding_estimate_bounds_the_error_against_high_precision(mass):
     model, links = field("2x2", mu=0.3, mass=mass, beta=1.0)
-    sums = summed(TreeEngine(model), links, False)
+    sums = summed(TreeEngine(model), links, Extras.NONE)
     exact = high_precision.sigma(model, links) * high_precision.context.exp(-sums.log_scale)
     assert abs(exact - sums.sigma) < sums.rounding < 1e-10 * sums.abs_mean
 
@@ -228,9 +228,9 @@ def test_the_rounding_estimate_bounds_the_error_against_high_precision(mass):
 def test_an_item_does_not_depend_on_those_before_it(name, isa):
     model, links, _ = weight_case(name)
     engine, other = TreeEngine(model, isa), TreeEngine(model, isa)
-    engine.load(links, model.subset, True)
-    other.load(field(model.lattice)[1], scattered(model.lattice, 50, seed=0), True)
-    other.load(links, model.subset, True)
+    engine.load(links, model.subset, Extras.ALL)
+    other.load(field(model.lattice)[1], scattered(model.lattice, 50, seed=0), Extras.ALL)
+    other.load(links, model.subset, Extras.ALL)
     items = engine.items(model.subset)
     backwards = [other.sum_items(item, item + 1) for item in reversed(range(items))]
     assert items > 1
@@ -258,8 +258,8 @@ def test_the_kernel_refuses_what_would_leave_its_arrays():
     with pytest.raises(RuntimeError, match="no links"):
         engine.sum_items(0, 1)
     with pytest.raises(ValueError, match="another lattice"):
-        engine.load(field("4x2")[1], engine.model.subset, False)
-    engine.load(links, engine.model.subset, False)
+        engine.load(field("4x2")[1], engine.model.subset, Extras.NONE)
+    engine.load(links, engine.model.subset, Extras.NONE)
     assert engine.sum_items(0, 1).shape == (1, WIDTH)
     with pytest.raises(ValueError, match="items 0 to 0"):
         engine.sum_items(0, 2)

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -39,8 +40,9 @@ def local(tmp_path):
     folders = [Path(sys.executable).parent, Path(mpirun()).parent, *os.get_exec_path()]
     env = environment({"PATH": os.pathsep.join(map(str, folders)), "RANKS": 2})
     script = [JOBSCRIPTS / "local.sh", JOBSCRIPTS / "4x4.toml", "--lattice", "2x2", "--quiet"]
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # which `&` turns off
     return lambda *flags: subprocess.Popen(
-        [*script, *flags], cwd=tmp_path, env=env, process_group=0
+        [*script, *flags], cwd=tmp_path, env=env, process_group=0, preexec_fn=hear_ctrl_c
     )
 
 
@@ -71,9 +73,10 @@ def launched(tmp_path):
         (tmp_path / name).chmod(0o755)
     usual = {"PATH": f"{tmp_path}:{os.defpath}", "SLURM_ARRAY_TASK_ID": "3"}
 
-    def call(script, *flags, before=(), **env):
-        command = [*before, "bash", JOBSCRIPTS / script, "scan.toml", *flags]
-        return subprocess.run(command, env=usual | env, capture_output=True, text=True).stdout
+    def call(script, *flags, before=(), first=("scan.toml",), **env):
+        command = [*before, "bash", JOBSCRIPTS / script, *first, *flags]
+        how = {"env": usual | env, "cwd": tmp_path, "capture_output": True, "text": True}
+        return subprocess.run(command, **how).stdout
 
     return call
 
@@ -89,6 +92,22 @@ def launched(tmp_path):
 )
 def test_a_batch_script_keeps_the_settings_of_its_user(launched, script, env, expected):
     assert launched(script, **env).split()[0] == expected
+
+
+@pytest.mark.parametrize("script", ["single.sbatch", "local.sh"])
+def test_a_script_also_runs_a_transition(launched, script):
+    said = launched(script, first=["transition", "transition.toml"])
+    assert said.endswith("hpcsubset transition --resume transition.toml\n")
+
+
+@pytest.mark.parametrize("script", ["single.sbatch", "array.sbatch"])
+@pytest.mark.parametrize("is_lost", [False, True])
+def test_a_killed_step_is_requeued_only_after_a_lost_rank(launched, tmp_path, script, is_lost):
+    flag = 'touch "$HPCSUBSET_LOST_RANK_FILE"' * is_lost
+    (tmp_path / "srun").write_text(f"#!/bin/sh\n{flag}\nexit 137\n")
+    shutil.copy(tmp_path / "mpirun", tmp_path / "scontrol")
+    assert ("requeue" in launched(script, SLURM_JOB_ID="7")) == is_lost
+    assert not list(tmp_path.glob(".hpcsubset*"))
 
 
 def test_the_array_drops_neither_an_output_nor_a_point(launched):

@@ -3,7 +3,7 @@ import pytest
 
 from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import sum_alone
-from hpcsubset.engines.sums import Sums, empty_total
+from hpcsubset.engines.sums import Extras, Sums, empty_total
 from hpcsubset.errors import InputError
 from hpcsubset.parallel import summation
 from hpcsubset.parallel.summation import Leader, common_instruction_set, lead, pair_bounds
@@ -55,7 +55,7 @@ def test_a_slow_rank_is_helped_by_its_partner():
     engine.item_seconds = 5e-3  # the other ranks build theirs from the model
 
     def task(summation):
-        summation(engine, LINKS, FULL, False)
+        summation(engine, LINKS, FULL, Extras.NONE)
         return engine.summed
 
     assert 0 < lead(world(), task) < 75
@@ -64,7 +64,7 @@ def test_a_slow_rank_is_helped_by_its_partner():
 @pytest.mark.mpi(min_size=2)
 def test_bad_input_in_a_task_is_raised_on_every_rank():
     def task(summation):
-        summation(ToyEngine(Model(LATTICE, mass=20)), LINKS, FULL, False)
+        summation(ToyEngine(Model(LATTICE, mass=20)), LINKS, FULL, Extras.NONE)
         raise InputError("no good")
 
     with pytest.raises(InputError, match="no good"):
@@ -85,11 +85,11 @@ def test_a_subset_continues_from_any_round(monkeypatch):
     monkeypatch.setattr(summation, "MAX_ROUND_ITEMS", 37)
     model = Model(LATTICE, mass=300)
     total = empty_total()
-    rounds = Leader(Communicator()).rounds(ToyEngine(model), LINKS, FULL, True, total)
+    rounds = Leader(Communicator()).rounds(ToyEngine(model), LINKS, FULL, Extras.ALL, total)
     stops = [(done, total.copy()) for done in rounds]
     assert len(stops) > 8
     for done, partial in stops:
         engine = ToyEngine(model)
-        list(Leader(Communicator()).rounds(engine, LINKS, FULL, True, partial, done))
+        list(Leader(Communicator()).rounds(engine, LINKS, FULL, Extras.ALL, partial, done))
         assert engine.summed == 300 - done
-        assert Sums.from_row(partial) == sum_alone(engine, LINKS, FULL, True)
+        assert Sums.from_row(partial) == sum_alone(engine, LINKS, FULL, Extras.ALL)

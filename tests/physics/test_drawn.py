@@ -5,6 +5,7 @@ import pytest
 
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.errors import InputError
 from hpcsubset.physics import drawn, gauge
 from hpcsubset.physics.dirac import dirac_matrix
@@ -31,7 +32,9 @@ def identity_pulls(lattice, beta, budget, samples):
     model = field(lattice, subset=f"drawn:{budget}", **physics)[0]
     engine, rng, found = make_engine(model), np.random.default_rng(1), []
     for pick in rng.choice(len(members), samples, p=abs(weights)):
-        sums = sum_alone(engine, members[pick], model.subset.draw(members[pick], beta, rng), True)
+        sums = sum_alone(
+            engine, members[pick], model.subset.draw(members[pick], beta, rng), Extras.ALL
+        )
         found.append(np.real([sums.sigma, sums.plaquette]) / sums.abs_mean)
     return abs(np.mean(found, axis=0) - expected) / np.std(found, axis=0) * samples**0.5
 

@@ -3,7 +3,7 @@ import pytest
 from hpcsubset.engines.choice import choose_engine
 from hpcsubset.reproduce import paper, plan
 from hpcsubset.reproduce.tasks import Sampling
-from hpcsubset.sampling.proposals.choice import resolve
+from hpcsubset.sampling.proposals.choice import needs_members, resolve
 
 from support.reference import load
 
@@ -92,6 +92,6 @@ def test_every_task_has_its_own_files_and_can_run(preset):
             continue
         assert len({(p.model, p.options.ensemble) for p in task.points}) == len(task.points)
         for point in task.points:
-            needs = point.options.needs_abs_mean
+            needs = bool(needs_members(point.options))
             resolve(point.options, choose_engine(point.model, point.engine, needs_abs_mean=needs))
             assert point.steps >= 5, "fewer give no error"

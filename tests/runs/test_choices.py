@@ -30,7 +30,7 @@ def requests(monkeypatch):
     """What a made-up pilot was asked. It chooses otherwise on each lattice."""
     asked = []
 
-    def choose(point, isa, poll, any_ensemble):
+    def choose(point, isa, poll, any_ensemble, log):
         poll()
         asked.append((point, any_ensemble))
         nt, options = point.model.lattice.nt, point.options

@@ -14,6 +14,7 @@ from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.engines.lu import LuEngine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.errors import InputError
 from hpcsubset.parallel import summation
 from hpcsubset.parallel.world import Communicator
@@ -102,7 +103,9 @@ def test_a_drawn_subset_is_kept_with_the_links_and_resumes_from_inside(path, ite
     saved = tables["saved_links"][-1]
     assert (saved["draw"].shape, saved["draw"].dtype) == (DRAWN.lattice.extents, np.uint8)
     assert np.array_equal(saved["draw"], tables["state"][0]["draw"])
-    sums = sum_alone(LuEngine(DRAWN), saved["links"], DRAWN.subset.decode(saved["draw"]), False)
+    sums = sum_alone(
+        LuEngine(DRAWN), saved["links"], DRAWN.subset.decode(saved["draw"]), Extras.NONE
+    )
     log_weight = read_run(path).points[0].chains[0].history["log_weight"][-1]
     assert np.log(abs(sums.sigma.real)) + sums.log_scale == pytest.approx(log_weight, abs=1e-12)
 
@@ -278,7 +281,7 @@ def test_chains_differ_and_are_the_same_in_any_scan(path):
 
 
 def test_points_may_differ_in_everything(path):
-    quenched = ChainOptions(warmup=2, ensemble="phase-quenched", observables=False)
+    quenched = ChainOptions(warmup=2, ensemble="phase-quenched", observables=())
     points = [Point(TINY, 3), Point(TINY, 5, 2, "lu", quenched), Point(Model(Lattice((4,))), 4)]
     shown = []
     run_job(settings(path, *points), lambda *now: shown.append(now), communicator=Communicator())

@@ -18,7 +18,9 @@ def released(tmp_path):
 
 
 def test_stored_points_keep_their_columns_and_new_ones_get_a_new_measurement(released, request):
-    twice = Measurement(lambda _: ["twice_the_sign"], lambda s: [2 * s.sums.sigma.real / s.norm])
+    twice = Measurement(
+        ["sign"], lambda _: ["twice_the_sign"], lambda s: [2 * s.sums.sigma.real / s.norm]
+    )
     MEASUREMENTS.insert(1, twice)
     request.addfinalizer(lambda: MEASUREMENTS.remove(twice))
     before = hpcsubset.history(released)

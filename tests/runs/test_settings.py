@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from hpcsubset.api.analyze import history
+from hpcsubset import history
 from hpcsubset.api.run import run
 from hpcsubset.errors import InputError
 from hpcsubset.inputs.options import MAX_STEPS, TargetError, keys_of, read_keys
@@ -65,7 +65,9 @@ def test_a_resume_takes_what_is_not_given_from_the_file(tmp_path):
     np.testing.assert_equal(histories(tmp_path / "parts.h5"), histories(tmp_path / "whole.h5"))
 
 
-@pytest.mark.parametrize("other", [{"mass": 0.2}, {"mu": 0.1}, {"point": 1}, {"warmup": 4}])
+@pytest.mark.parametrize(
+    "other", [{"mass": 0.2}, {"mu": 0.1}, {"observables": "sign"}, {"warmup": 4}]
+)
 def test_a_resume_refuses_a_key_that_differs_from_the_file(tmp_path, other):
     output = tmp_path / "run.h5"
     run(lattice="2x2", mu=[0.1, 0.2], steps=3, warmup=3, output=output)
@@ -115,10 +117,10 @@ def test_targets_lift_the_default_number_of_steps(typed):
         ("densty=0.1", "unknown observable"),
         ("density=0.1,density=0.2", "twice"),
         ("pressure=0.1", "whole scan"),
-        ("number_susceptibility=0.1", "--number-susceptibility"),
-        ("phase_quenched_density=0.1", "--ensemble phase-quenched"),
+        ("number_susceptibility=0.1", "number_susceptibility=True"),
+        ("phase_quenched_density=0.1", "ensemble='phase-quenched'"),
         ("plaquette=0.1", "not measured on 4"),
-        ("susceptibility=0.1", "--susceptibility"),
+        ("susceptibility=0.1", "susceptibility=True"),
     ],
 )
 def test_a_target_that_cannot_be_met_is_refused(tmp_path, typed, cause):

@@ -55,7 +55,8 @@ def rule_at(text, length, earlier=None, ensemble="subset", model=UNSOLVED, **col
 
 def rule_on(record, text, earlier=None):
     point = replace(record.point, targets=wanted(text))
-    return stopping_rule.error_test(replace(record, point=point), earlier)
+    found = stopping_rule._findings(replace(record, point=point))
+    return stopping_rule._decide(point, found, earlier)
 
 
 def last_test(text, **columns):
@@ -156,7 +157,9 @@ def test_a_slow_plaquette_holds_back_its_own_target_but_not_the_density(chains, 
     test = rule_on(slow_plaquettes(chains, steps), "density=0.1,plaquette=10")
     assert list(test.doubts) == ["plaquette"]
     true = np.sqrt((1 + 0.01 * 60) / (chains * steps))
-    assert test.errors["density"][1] == pytest.approx(true, rel=0.15)
+    tests = (rule_on(slow_plaquettes(chains, steps, seed), "density=0.1") for seed in range(10))
+    errors = [each.errors["density"][1] for each in tests]
+    assert np.mean(errors) == pytest.approx(true, rel=0.1)
     too_short = rule_on(slow_plaquettes(chains, steps // 8), "density=1")
     assert "too short" in too_short.doubts["density"]
 

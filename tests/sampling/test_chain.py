@@ -8,6 +8,7 @@ from hpcsubset.errors import InputError
 from hpcsubset.physics import su3
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.sampling.chain import sample
+from hpcsubset.sampling.ensembles import PHASE_QUENCHED
 from hpcsubset.sampling.measurement import STEP_COLUMNS
 
 from support import brute_force
@@ -40,7 +41,7 @@ class Recorder:
         self.calls = []
 
     def __call__(self, engine, links, subset, observables):
-        self.calls.append(observables)
+        self.calls.append(bool(observables))
         return sum_alone(engine, links, subset, observables)
 
 
@@ -63,7 +64,7 @@ def test_a_row_holds_the_means_over_the_subset_that_the_chain_kept(lattice, phys
     if model.lattice.dimensions > 1:
         expected["plaquette"] = means["plaquette"] / norm
     assert ("phase_quenched_density" in row) == (method["ensemble"] == "phase-quenched")
-    assert set(row) - {"phase_quenched_density"} == {*STEP_COLUMNS, "rounding", *expected}
+    assert set(row) - {*PHASE_QUENCHED.own_columns} == {*STEP_COLUMNS, "rounding", *expected}
     assert {name: row[name] for name in expected} == pytest.approx(expected, abs=1e-8)
 
 
@@ -112,7 +113,7 @@ def test_where_most_proposals_are_accepted_a_step_is_one_sum():
 @pytest.mark.parametrize("method", METHODS)
 def test_leaving_out_the_observables_changes_no_other_column(method):
     recorder, point = Recorder(), {"mu": 0.3, "subset": "tslice", **method}
-    bare = sample(new_chain("4x2", observables=False, summation=recorder, **point), 50)
+    bare = sample(new_chain("4x2", observables=(), summation=recorder, **point), 50)
     full = sample(new_chain("4x2", **point), 50)
     assert not any(recorder.calls)
     assert "density" not in bare
@@ -236,7 +237,6 @@ def test_a_start_in_single_precision_is_reunitarised_and_left_as_it_was():
         ({"ensemble": "quenched"}, "unknown ensemble"),
         ({"warmup": -1}, "warmup"),
         ({"updates": -1}, "updates"),
-        ({"susceptibility": True, "observables": False}, "condensate"),
         ({"proposal": "sweep"}, "strip engine"),
     ],
 )

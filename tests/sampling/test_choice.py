@@ -2,7 +2,7 @@ import pytest
 
 from hpcsubset.errors import InputError
 from hpcsubset.sampling.options import ChainOptions
-from hpcsubset.sampling.proposals.choice import resolve
+from hpcsubset.sampling.proposals.choice import needs_members, resolve
 
 
 @pytest.mark.parametrize(
@@ -16,6 +16,6 @@ def test_the_engine_settles_a_proposal_that_is_left_open(asked, engine, proposal
 @pytest.mark.parametrize("name", ["ensemble", "proposal"])
 def test_nothing_phase_quenched_runs_on_an_engine_without_the_mean_modulus(name):
     options = ChainOptions(**{name: "phase-quenched"})
-    assert options.needs_abs_mean
+    assert needs_members(options)
     with pytest.raises(InputError, match=f"phase-quenched {name}"):
         resolve(options, "strip")

@@ -8,6 +8,7 @@ import pytest
 from hpcsubset.analysis.estimates import estimate
 from hpcsubset.exact.solver import solve
 from hpcsubset.sampling.chain import Chain, sample
+from hpcsubset.sampling.options import USUAL
 
 from support.chains import measured, model_of, new_chain
 from support.reference import load
@@ -85,7 +86,7 @@ def test_full_subsets_give_the_exact_results(lattice, mass, steps, within):
 
 @pytest.mark.parametrize(("steps", "observables"), cases((100, False), slow=[(1000, True)]))
 def test_on_4x4_over_nine_in_ten_proposals_are_accepted_and_the_chain_is_exact(steps, observables):
-    history, case = exact_chain("4x4", 0.0, steps, warmup=10, observables=observables)
+    history, case = exact_chain("4x4", 0.0, steps, warmup=10, observables=USUAL * observables)
     assert history["accepted"].mean() > 0.9
     assert (history["sign"] == 1).all()
     assert partition_function_pull(history, case) < 4
@@ -168,7 +169,7 @@ def test_all_observables_agree_with_plain_haar_integration(number, settings, ste
     ),
 )
 def test_the_reweighting_factors_on_4x2_are_the_papers(row, settings):
-    history = sample(new_chain("4x2", mu=0.3, observables=False, **settings), 5000)
+    history = sample(new_chain("4x2", mu=0.3, observables=(), **settings), 5000)
     assert pull(history, "sign", *TABLE["4x2"][row], within=0.02) < 4
 
 

@@ -11,15 +11,19 @@ from hpcsubset.analysis import observables
 from hpcsubset.analysis.estimates import estimate
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.errors import InputError
 from hpcsubset.physics import su3
 from hpcsubset.physics.dirac import dirac_matrix
-from hpcsubset.physics.gauge import wilson_action
+from hpcsubset.physics.gauge import plaquette_traces, wilson_action
+from hpcsubset.physics.lattice import Lattice
+from hpcsubset.physics.su3 import hot_links
 from hpcsubset.sampling import measurement
 from hpcsubset.sampling.chain import Chain, sample
 from hpcsubset.sampling.options import ChainOptions
 
 from support import brute_force
+from support.agreement import assert_covers
 from support.chains import model_of, new_chain
 from support.released import copy_files, stored_steps
 
@@ -50,7 +54,7 @@ def test_a_new_observable_is_two_rows_and_released_files_still_resume(tmp_path, 
     def trace(sample):
         return [sample.sums.plaquette.real / sample.norm * 3]
 
-    row = measurement.Measurement(lambda model: ["trace"], trace)
+    row = measurement.Measurement(["plaquette"], lambda model: ["trace"], trace, Extras.PLAQUETTE)
     monkeypatch.setattr(measurement, "MEASUREMENTS", [*measurement.MEASUREMENTS, row])
     squared = observables.Observable("square", ("trace",), lambda model, mean: mean**2)
     monkeypatch.setitem(observables.OBSERVABLES, "square", squared)
@@ -173,3 +177,50 @@ def test_the_two_densities_differ_by_the_slope_of_the_sign():
     error = math.hypot(sign.error / sign.value, *(weights * [each.error for each in densities]))
     first, last = (hpcsubset.solve_exact("4x4", mu=mu, mass=0.1).log_z for mu in (0, 0.4))
     assert abs(found - (last - first)) < 4 * error < 0.1
+
+
+def quenched_means_by_haar(model, fields=40_000):
+    """With the weight |w|, from Haar fields of a 2x2 lattice, and the errors."""
+    rng = np.random.default_rng(0)
+    links = np.array([hot_links(Lattice((2000, 2)), rng) for _ in range(fields // 1000)])
+    links = links.reshape(fields, *model.lattice.link_shape)
+    matrices, plaquettes = dirac_matrix(model, links), plaquette_traces(links, model.lattice).real
+    weights = np.abs(np.linalg.det(matrices)) * np.exp(model.beta * plaquettes.sum(axis=1))
+    means = {
+        "plaquette": plaquettes.mean(axis=1),
+        "condensate": np.trace(np.linalg.inv(matrices), axis1=1, axis2=2).real / 2,
+        "polyakov": np.einsum("nxab,nxba->n", links[:, 0, :, 0], links[:, 1, :, 0]).real / 6,
+    }
+    return {name: estimate([weights * each], [weights]) for name, each in means.items()}
+
+
+HAAR_POINT = {"mu": 0.5, "mass": 0.25, "beta": 2}
+
+
+@pytest.fixture(scope="module")
+def by_haar():
+    return quenched_means_by_haar(model_of("2x2", **HAAR_POINT))
+
+
+@pytest.mark.parametrize("proposal", ["phase-quenched", "plain"])
+@pytest.mark.parametrize("subset", ["tslice", "drawn:9"])
+def test_the_phase_quenched_means_are_those_of_haar_integration(by_haar, proposal, subset):
+    chain = new_chain("2x2", subset=subset, proposal=proposal, **HAAR_POINT, **QUENCHED)
+    history = sample(chain, 8000 if proposal == "plain" else 1000)
+    for name, expected in by_haar.items():
+        gap = estimate([history[f"phase_quenched_{name}"]]) - expected
+        assert (
+            abs(gap.value) < 4 * gap.error < (1.0 if proposal == "plain" else 0.3) * expected.value
+        )
+
+
+@pytest.mark.slow
+def test_the_errors_of_the_phase_quenched_means_cover_the_truth():
+    truth = quenched_means_by_haar(model_of("2x2", **HAAR_POINT), 300_000)
+    chains = (
+        new_chain("2x2", seed=n, subset="tslice", **HAAR_POINT, **QUENCHED) for n in range(150)
+    )
+    histories = [sample(chain, 300) for chain in chains]
+    for name, expected in truth.items():
+        found = (estimate([each[f"phase_quenched_{name}"]]) for each in histories)
+        assert_covers([each.against(expected.value).pull for each in found])

@@ -13,6 +13,7 @@ from hpcsubset.engines.strip.traces import traces
 from hpcsubset.exact.solver import solve
 from hpcsubset.physics.su3 import checked_links, hot_links
 from hpcsubset.sampling.chain import sample
+from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.proposals.base import keep_going
 from hpcsubset.sampling.proposals.strip_passage import Passage
 from hpcsubset.sampling.proposals.strip_sweep import StripSweep
@@ -95,7 +96,7 @@ def test_the_forms_follow_the_updates(lattice):
 def test_a_move_changes_every_link_and_stays_in_su3(start):
     model, links = field("16x2", start, mu=0.3)
     moved = links.copy()
-    share = StripSweep(StripEngine(model)).move(moved, np.random.default_rng(1))
+    share = StripSweep(StripEngine(model), ChainOptions()).move(moved, np.random.default_rng(1))
     assert 0 < share <= 1
     assert np.abs(checked_links(moved) - links).max(axis=(-1, -2)).min() > 0.01
 
@@ -107,7 +108,7 @@ def test_the_warm_up_leaves_a_weight_of_zero():
 
 
 def test_a_restored_chain_goes_on_bit_for_bit():
-    settings = {"mu": 0.31, "warmup": 3, "observables": False}
+    settings = {"mu": 0.31, "warmup": 3, "observables": ()}
     chain, other = (new_chain("16x2", seed=seed, **settings) for seed in (1, 2))
     for _ in range(2):
         chain.step()
@@ -120,7 +121,7 @@ def test_a_restored_chain_goes_on_bit_for_bit():
 def test_passages_are_tried_rarely_far_from_the_onset():
     for mu, rate in ((0.31, 1.0), (0.6, 0.25)):
         model, links = field("16x2", mu=mu)
-        sweep, rng = StripSweep(StripEngine(model)), np.random.default_rng(1)
+        sweep, rng = StripSweep(StripEngine(model), ChainOptions()), np.random.default_rng(1)
         for _ in range(8):
             sweep.tune(sweep.move(links, rng))
         assert sweep.tuning[1] == 1 if rate == 1 else sweep.tuning[1] <= rate
@@ -191,7 +192,7 @@ def test_a_passage_is_reversible(physics, attempts):
     """In equilibrium, moves with a Metropolis ratio above 1 are as frequent as their reverses."""
     model, links = field("4x2", **physics)
     engine, rng = StripEngine(model), np.random.default_rng(1)
-    sweep, passage = StripSweep(engine), Passage(engine, keep_going)
+    sweep, passage = StripSweep(engine, ChainOptions()), Passage(engine, keep_going)
     for _ in range(10):
         sweep.tune(sweep.move(links, rng))
     flows = []

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from hpcsubset.engines.choice import ENGINES
-from hpcsubset.engines.extended import GAIN, extended_sigma
 from hpcsubset.engines.lu import LuEngine
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics.su3 import cold_links, hot_links
+from hpcsubset.search.extended import GAIN, extended_sigma
 from hpcsubset.search.job import run_search
 from hpcsubset.search.objective import EXTENDED, check_methods
 from hpcsubset.search.settings import SearchSettings

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.mpirun
 SHARING = """
 import sys
 from hpcsubset.cli.main import main
-from hpcsubset.engines import gradient
+from hpcsubset.search import gradient
 gradient.MAX_DEPTH = 2
 sys.exit(main())
 """

@@ -1,11 +1,13 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
 
 import pytest
 
+import hpcsubset
 from hpcsubset.errors import InputError, SharedError
 from hpcsubset.storage import lease
 from hpcsubset.storage.lease import Lease
@@ -112,3 +114,34 @@ def test_a_job_that_lost_its_lease_writes_no_more(path):
         run_alone(settings(path), progress=lambda *_: file.write_text("another job's"))
     assert steps_done(path) == [0]
     assert file.read_text() == "another job's"
+
+
+def test_a_copy_of_a_lease_holds_nothing_but_a_moved_one_does(tmp_path):
+    (tmp_path / "work").mkdir()
+    with Lease(tmp_path / "work/run.h5"):
+        shutil.copytree(tmp_path / "work", tmp_path / "backup")
+        assert Lease(tmp_path / "backup/run.h5").holder() is None
+        with Lease(tmp_path / "backup/run.h5"):
+            (tmp_path / "work").rename(tmp_path / "moved")
+            assert Lease(tmp_path / "moved/run.h5").holder().process == os.getpid()
+
+
+def test_a_job_that_has_slept_is_as_young_as_one_that_has_just_resumed(tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcsubset.storage.lease.HEARTBEAT", 0.01)
+    with Lease(tmp_path / "run.h5") as own:
+        time.sleep(0.05)
+        monkeypatch.setattr(time, "time", lambda now=time.time: now() + 3600)
+        deadline = time.monotonic() + 20
+        while own.holder().age > 60 and time.monotonic() < deadline:
+            time.sleep(0.01)
+        assert own.holder().age < 60
+        own.check()
+
+
+def test_a_refused_resume_leaves_the_lease_of_a_frozen_job_alone(tmp_path):
+    hpcsubset.run(lattice="2x2", steps=2, warmup=1, output=tmp_path / "run.h5")
+    (other := tmp_path / "run.h5.lease").write_text('{"host": "elsewhere", "process": 7}')
+    os.utime(other, (0, 0))
+    with pytest.raises(InputError, match="has mass"):
+        hpcsubset.run(output=tmp_path / "run.h5", resume=True, mass=0.5)
+    assert other.exists()

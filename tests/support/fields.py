@@ -27,6 +27,6 @@ def gauge_transformed(links, rng):
     return np.stack(moved, axis=-3)
 
 
-def summed(engine, links, observables):
+def summed(engine, links, extras):
     """The sums over the subset of the engine's own model."""
-    return sum_alone(engine, links, engine.model.subset, observables)
+    return sum_alone(engine, links, engine.model.subset, extras)

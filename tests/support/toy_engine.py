@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from hpcsubset.engines.base import Engine
-from hpcsubset.engines.sums import WIDTH
+from hpcsubset.engines.sums import WIDTH, Extras
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import hot_links
@@ -29,8 +29,8 @@ class ToyEngine(Engine):
     def items(self, subset):
         return self.count
 
-    def load(self, links, subset, observables):
-        self.offset = links.real.sum() + self.model.mu + observables
+    def load(self, links, subset, extras):
+        self.offset = links.real.sum() + self.model.mu + extras
 
     def sum_items(self, first, stop):
         assert 0 <= first < stop <= self.count
@@ -49,7 +49,7 @@ def many_sums(summation):
         for items in (1, 2, 3, 5, 250, 20_001)
     ]
     return [
-        summation(engine, hot_links(engine.model.lattice, rng), engine.model.subset, observables)
-        for observables in (False, True, False)
+        summation(engine, hot_links(engine.model.lattice, rng), engine.model.subset, extras)
+        for extras in (Extras.NONE, Extras.ALL, Extras.NONE)
         for engine in engines
     ]

@@ -1,4 +1,4 @@
-"""The transition line: beta_c against (mu/T)^2, its curvature, and the table of its points."""
+"""The transition line: beta_c against (mu/T)^2, and its curvature."""
 
 import math
 from collections import defaultdict
@@ -10,14 +10,11 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from scipy.special import chdtrc
 
-from hpcsubset.analysis.beta.transition import NAMES, Transition
+from hpcsubset.analysis.beta.transition import Transition
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.merging import scan_in_mu
-from hpcsubset.analysis.point import as_typed
-from hpcsubset.analysis.tables import csv_text, rows_table
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Reals
-from hpcsubset.text import heading
 
 ROBERGE_WEISS = -((math.pi / 3) ** 2)  # in (mu/T)^2. Beyond it, beta_c repeats itself.
 
@@ -96,39 +93,3 @@ def _fit(points: Sequence[tuple[float, Estimate]], degree: int) -> Fit | None:
     terms = list(map(Estimate, best.tolist(), np.sqrt(covariance.diagonal()).tolist()))
     chi_square = float(np.sum((design @ best - values / errors) ** 2))
     return Fit(terms, covariance, chi_square, len(known) - degree - 1)
-
-
-def line_table(transitions: Sequence[Transition]) -> str:
-    """One row per scan, and the fit of each line. A single scan gets all details."""
-    if len(transitions) < 2:
-        return "\n".join(map(str, transitions))
-    lines = find_lines(transitions)
-    rows = [each for line in lines for each in line.transitions]
-    columns = [[("steps", *(each.steps for each in rows))]]
-    columns += ([(name, *(each.observables[name] for each in rows))] for name in NAMES)
-    texts = [rows_table(rows, columns)]
-    for line in (line for line in lines if line.fit):
-        place = heading(as_typed({n: line.parameters[n] for n in ("lattice", "mass")}))
-        texts.append(f"Fit{f' for {place}' * (len(lines) > 1)}: {_formula(line)}")
-    return "\n".join(texts)
-
-
-def _formula(line: Line) -> str:
-    assert line.fit is not None
-    terms = (f"{x} (mu/T)^{2 * k}" if k else str(x) for k, x in enumerate(line.fit.coefficients))
-    text = f"beta_c = {' + '.join(terms)}".replace("+ -", "- ")
-    if not line.fit.freedom:
-        return text
-    quality = f"chi^2 = {line.fit.chi_square:.1f} for {line.fit.freedom} degrees of freedom"
-    return f"{text}, with {quality}{', which is poor' * line.fit.is_poor}"
-
-
-def line_csv(transitions: Sequence[Transition]) -> str:
-    rows = []
-    for each in transitions:
-        row = each.parameters | {"mu": each.model.mu.real, "imaginary_mu": each.model.mu.imag}
-        row["steps"] = each.steps
-        for name, found in each.observables.items():
-            row |= {name: found.value, f"{name}_error": found.error}
-        rows.append(row | {"warnings": " | ".join(each.warnings), "notes": " | ".join(each.notes)})
-    return csv_text(rows)

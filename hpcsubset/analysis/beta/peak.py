@@ -7,7 +7,7 @@ noise, before the sign or the overlap gives out.
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 
 from hpcsubset.analysis.beta.pool import Pool
 from hpcsubset.analysis.beta.scan import sign_at, width_at
+from hpcsubset.analysis.cumulants import tilted
 from hpcsubset.analysis.estimates import ByChain, Estimate, Fluctuations
 from hpcsubset.analysis.observables import gathered
 from hpcsubset.analysis.warnings import is_resolved
@@ -49,7 +50,8 @@ def grid(pool: Pool) -> list[Place]:
         is_before_end = betas[-1] < pool.betas[-1] < betas[-1] + step
         betas.append(float(pool.betas[-1]) if is_before_end else betas[-1] + step)
     is_one = all(np.allclose(signs, 1) for signs in pool.signs.values())
-    signs = [Estimate(1.0, 0.0) if is_one else sign_at(pool, beta).estimate() for beta in betas]
+    series = (partial(sign_at, pool, beta) for beta in betas)
+    signs = [Estimate(1.0, 0.0) if is_one else each().estimate(each) for each in series]
     return [
         Place(beta, sign, pool.lacking(beta, with_sign=is_resolved(sign)))
         for beta, sign in zip(betas, signs, strict=True)
@@ -111,7 +113,8 @@ class Slope:
     def heights(self) -> dict[int, Estimate]:
         """At the usable places, by their numbers."""
         usable = ((n, place) for n, place in enumerate(self.places) if place.is_usable)
-        return {number: self.fluctuations(place.beta).estimate() for number, place in usable}
+        series = {number: partial(self.fluctuations, place.beta) for number, place in usable}
+        return {number: each().estimate(each) for number, each in series.items()}
 
     @cached_property
     def maximum(self) -> Maximum | None:
@@ -155,18 +158,7 @@ class Slope:
 
     def _expansion(self, beta: float, order: int) -> Reals:
         """The derivatives in beta, from 0 to this order, of each cell's weight over Z."""
-        weights = self.pool.weights(beta)
-        weights = weights / (weights @ self.pool.sign_sums)
-        energies = self.pool.energies - weights @ (self.pool.energies * self.pool.sign_sums)
-        powers = [weights]
-        for _ in range(order):
-            powers.append(powers[-1] * energies)
-        moments = [each @ self.pool.sign_sums for each in powers]
-        units: list[Reals] = []
-        for n, power in enumerate(powers):
-            lower = (math.comb(n, k) * moments[n - k] * unit for k, unit in enumerate(units))
-            units.append(power - sum(lower))
-        return np.array(units)
+        return tilted(self.pool.weights(beta), self.pool.energies, self.pool.sign_sums, order)
 
 
 def fisher_zero(pool: Pool, beta: float, variance: float) -> tuple[Estimate, Estimate] | None:

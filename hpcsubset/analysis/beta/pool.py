@@ -29,6 +29,7 @@ from hpcsubset.analysis.estimates import (
     steps_by_point,
 )
 from hpcsubset.analysis.observables import by_chain, chains_with, gathered, step_plaquettes
+from hpcsubset.analysis.passages import count_changes
 from hpcsubset.analysis.warnings import FEWEST_SAMPLES
 from hpcsubset.physics.su3 import Reals
 from hpcsubset.storage.runs.run_file import PointRecord
@@ -139,7 +140,7 @@ class Pool:
         gaps = self.energies - shares @ self.energies / shares.sum()
         sides = np.sign(gaps) * (gaps**2 > _MIDDLE**2 * (shares @ gaps**2) / shares.sum())
         visits = (sides[cells] for cells in self.cells.values())
-        return sum(int(np.count_nonzero(np.diff(each[each != 0]))) for each in visits)
+        return count_changes(each[each != 0] for each in visits)
 
     def variance_by_run(self, result: Fluctuations) -> Reals:
         """The part that further steps of each run would reduce.
@@ -208,7 +209,7 @@ class Pool:
         """
         subsets = np.array([run.subset for run in self.runs])
         if len(set(subsets)) == 1:
-            return np.broadcast_to(1.0, self.counts.shape)
+            return np.asarray(np.broadcast_to(1.0, self.counts.shape))
         steps = self.counts.sum(axis=0)
         bins = np.minimum(steps.cumsum() * _NOISE_BINS // steps.sum(), _NOISE_BINS - 1).astype(int)
         squares = {chain: signs**2 for chain, signs in self.signs.items()}
@@ -217,8 +218,9 @@ class Pool:
             """For each cell, over its bin. A bin with few steps leans towards the mean of all."""
             total, count = (np.bincount(bins, self.summed(x, chains)) for x in (column, None))
             overall = total.sum() / count.sum()
-            return np.asarray((total + _PRIOR_STEPS * overall) / (count + _PRIOR_STEPS))[bins]
+            return np.asarray(((total + _PRIOR_STEPS * overall) / (count + _PRIOR_STEPS))[bins])
 
+        # One tau for all. That of a single run follows its luck, and would bias the means.
         tau = np.average([run.tau for run in self.runs], weights=self.counts.sum(axis=1))
         slow = max(2 * tau - 1, 0) * mean(self.signs, list(squares)) ** 2
         merits = np.empty_like(self.counts)

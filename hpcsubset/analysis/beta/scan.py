@@ -1,10 +1,11 @@
 """The scans in beta among a set of points, and the observables between their betas."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -58,7 +59,8 @@ class BetaScan:
         left_out = [(r.model, why) for r, c in chains if (why := _objection(r.model, c))]
         self.refusal = left_out[0][1] if left_out and not self.points else ""
         lines = (f"the run at beta = {model.beta:g} is left out: {why}" for model, why in left_out)
-        self.warnings = tuple(dict.fromkeys([*warnings, *lines]))
+        of_files = (re.sub("(?<=is unfinished), with .*", "", line) for line in warnings)
+        self.warnings = tuple(dict.fromkeys([*of_files, *lines]))
         self._pools: dict[frozenset[int], list[Pool]] = {}
         self._signs: dict[float, Estimate] = {}
         self._doubts: dict[int, list[str]] = {}
@@ -106,7 +108,8 @@ class BetaScan:
         pool, _ = self.pool_at(beta, name)
         if pool is None or not OBSERVABLES[name].is_of_step:
             return Estimate()
-        return evaluated(name, pool.points, pool.ratio_at(beta)).estimate()
+        series = partial(evaluated, name, pool.points, pool.ratio_at(beta))
+        return series().estimate(series)
 
     def resolved(self, name: str, beta: float) -> Estimate:
         """The same, but without a value where the sign is compatible with zero."""
@@ -147,7 +150,7 @@ class BetaScan:
             warnings=(*self.warnings, *warnings),
             notes=tuple(self._without_value(estimates, beta)) if pool else (),
             reweighted_from_beta=self.betas,
-            subsets=self.subsets,
+            sources=self.points,
         )
 
     def doubts(self, result: Fluctuations) -> Iterator[str]:

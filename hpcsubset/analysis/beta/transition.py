@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from html import escape
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +12,7 @@ from hpcsubset.analysis.beta.pool import Pool
 from hpcsubset.analysis.beta.scan import BetaScan, crossing_beta, next_beta, rounded_beta, width_at
 from hpcsubset.analysis.estimates import Estimate, Fluctuations, table_line
 from hpcsubset.analysis.observables import evaluated
-from hpcsubset.analysis.point import as_typed
+from hpcsubset.analysis.point import as_typed, runs_of
 from hpcsubset.analysis.warnings import is_resolved
 from hpcsubset.physics.model import Model
 from hpcsubset.text import heading
@@ -44,6 +45,7 @@ class Transition:
         steps: Those of all runs together.
         susceptibility: An `Estimate` for each beta of a grid. It has no value where the sign is not
             resolved or the runs do not overlap.
+        runs: The file, seed, start, warm-up and release of its chains.
     """
 
     model: Model
@@ -54,6 +56,12 @@ class Transition:
     betas: tuple[float, ...] = ()
     steps: int = 0
     susceptibility: dict[float, Estimate] = field(default_factory=dict)
+    runs: list[dict[str, object]] = field(default_factory=list)
+
+    @property
+    def place(self) -> dict[str, object]:
+        """What tells it from the other rows of a table."""
+        return self.parameters
 
     def summary(self) -> dict[str, Any]:
         """This scan's entry in the JSON of `hpcsubset analyze --transition`."""
@@ -67,13 +75,17 @@ class Transition:
             },
             "warnings": list(self.warnings),
             "notes": list(self.notes),
+            "runs": self.runs,
         }
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
 
     def __repr__(self) -> str:
         lines = [heading(as_typed(self.parameters))]
         if self.betas:
             lines.append(f"  steps {self.steps}, at beta = {', '.join(map(str, self.betas))}")
-        if self.observables["beta_c"].value is not None:
+        if any(each.value is not None for each in self.observables.values()):
             lines += (table_line(name, str(each)) for name, each in self.observables.items())
         lines += (f"  warning: {warning}" for warning in self.warnings)
         return "\n".join([*lines, *(f"  note: {note}" for note in self.notes)])
@@ -87,7 +99,8 @@ class PeakSearch:
         self.slopes = [Slope(pool, "plaquette", grid(pool)) for pool in scan.pools()]
         found = [(slope, top) for slope in self.slopes if (top := slope.maximum)]
         best = max(found, key=lambda pair: pair[1].least_height, default=None)
-        self.slope, self.maximum = best or (None, None)
+        self.slope: Slope | None = best and best[0]
+        self.maximum: Maximum | None = best and best[1]
 
     @cached_property
     def steeper_gap(self) -> tuple[float, float] | None:
@@ -114,7 +127,12 @@ class PeakSearch:
         notes: list[str] = []
         if self.slope and self.beta_c:
             estimates |= self._at_the_peak(self.slope.pool, self.beta_c)
+            absent = {name: column for name, column in _STEEPEST.items() if not scan.pools(column)}
+            if absent:
+                flag = f"--observables {','.join(absent.values())}"
+                notes.append(f"for {' and '.join(absent)}, make the runs with {flag}")
             unknown = [name for name in (*_STEEPEST, _FISHER_ZERO[0]) if not estimates[name].error]
+            unknown = [name for name in unknown if name not in absent]
             notes += (f"{name.removesuffix('_real')} is not resolved" for name in unknown)
             warnings = [
                 *_few_passages(self.slope.pool, self.beta_c.value),
@@ -136,6 +154,7 @@ class PeakSearch:
             scan.betas,
             scan.steps,
             curve,
+            runs_of(scan.points),
         )
 
     def _at_the_peak(self, pool: Pool, beta_c: Fluctuations) -> dict[str, Estimate]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcsubset.engines.base import Engine, Summation
 from hpcsubset.engines.canonical import fourier, spectrum
-from hpcsubset.engines.sums import Canonical
+from hpcsubset.engines.sums import Canonical, Extras
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.physics.subsets import Subset
@@ -84,7 +84,7 @@ def _summed_circle(
     for angle in fourier.angles(_top_term(model)):
         turned = links.copy()
         turned[-1, ..., 0, :, :] *= np.exp(1j * angle / subset.quarks_per_term)
-        points.append(summation(engine, turned, subset, False))
+        points.append(summation(engine, turned, subset, Extras.NONE))
     log_scales = np.array([point.log_scale for point in points])
     units = np.exp(log_scales - log_scales.max())
     rounding = np.mean(units * [point.rounding for point in points])

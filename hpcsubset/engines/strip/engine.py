@@ -12,7 +12,14 @@ from hpcsubset.engines.strip import sectors, tables
 from hpcsubset.engines.strip.bundle import Bundle
 from hpcsubset.engines.strip.tables import Numbers
 from hpcsubset.engines.strip.traces import EPSILON, fugacities, prepare, traces, with_conjugates
-from hpcsubset.engines.sums import Canonical, Rows, Sums, accumulate, empty_total
+from hpcsubset.engines.sums import (
+    Canonical,
+    Extras,
+    Rows,
+    Sums,
+    accumulate,
+    empty_total,
+)
 from hpcsubset.physics.gauge import polyakov_loops
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
@@ -21,6 +28,7 @@ from hpcsubset.physics.subsets import Subset
 MAX_NT = 4096
 _WORKING_BYTES = 50 * 10**6  # with a mass, a gauge action and observables, by measurement
 
+_ITEMS = (Extras.BY_MASS, Extras.PLAQUETTE, Extras.POLYAKOV, Extras.POLYAKOV)  # after the weight
 _NOTHING = Sums(-math.inf, 0, 0.0, math.nan, 0.0, 0j, 0j, 0j, 0j, 0j, 0j, complex(math.nan))
 
 
@@ -38,7 +46,7 @@ class StripEngine(Engine):
         self.bundle = sectors.weight_bundle(self._massive, self._coupled)
         prepare(self.bundle)
         self._field: tables.Field
-        self._observables = False
+        self._extras = Extras.NONE
 
     @classmethod
     def objection(cls, model: Model) -> str | None:
@@ -56,19 +64,21 @@ class StripEngine(Engine):
         return None
 
     @classmethod
-    def bytes_needed(cls, model: Model, observables: bool) -> int:
+    def bytes_needed(cls, model: Model, extras: Extras) -> int:
         return _WORKING_BYTES
 
     @classmethod
-    def seconds(cls, model: Model) -> tuple[float, float]:
-        return 3e-4 * model.lattice.nt * (3 if model.mass else 1) * (5 if model.beta else 1), 0.0
+    def seconds(cls, model: Model, extras: Extras) -> tuple[float, float]:
+        share = (1 + sum(bool(extras & each) for each in _ITEMS)) / (1 + len(_ITEMS))
+        whole = 3e-4 * model.lattice.nt * (3 if model.mass else 1) * (5 if model.beta else 1)
+        return share * whole, 0.0
 
     def items(self, subset: Subset) -> int:
-        return 5
+        return 1 + len(_ITEMS)
 
-    def load(self, links: Links, subset: Subset, observables: bool) -> None:
+    def load(self, links: Links, subset: Subset, extras: Extras) -> None:
         self._field = tables.gauge_fixed(self.model, links)
-        self._observables = observables
+        self._extras = extras
 
     def sum_items(self, first: int, stop: int) -> Rows:
         return np.array([self._item(item) for item in range(first, stop)])
@@ -79,7 +89,7 @@ class StripEngine(Engine):
     def _item(self, item: int) -> Rows:
         if item == 0:
             parts = [sums_of(self.model, self._weights(self._field))]
-        elif not self._observables:
+        elif not self._extras & _ITEMS[item - 1]:
             parts = []
         elif item == 1:
             parts = self._mass_derivative()

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.figures import COLOURS, PAGE_WIDTH, draw_estimates, figure, series_style
 from hpcsubset.analysis.point import PointAnalysis
+from hpcsubset.display.style import COLOURS, PAGE_WIDTH, draw_estimates, figure, series_style
 from hpcsubset.exact.solver import solve
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import Model

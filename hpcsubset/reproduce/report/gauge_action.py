@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.figures import (
+from hpcsubset.display.style import (
     PAGE_WIDTH,
     draw_estimates,
     figure,

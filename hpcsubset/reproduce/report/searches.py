@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcsubset.analysis.figures import figure, lattice_label
+from hpcsubset.display.style import figure, lattice_label
 from hpcsubset.engines.base import sum_alone
 from hpcsubset.engines.choice import make_engine
+from hpcsubset.engines.sums import Extras
 from hpcsubset.exact.closed_forms import counterexample
 from hpcsubset.physics.model import Model
 from hpcsubset.reproduce import paper
@@ -127,7 +128,7 @@ def _verdict(inside: dict[str, SearchResult]) -> str:
 
 def _known_field() -> str:
     model, links = counterexample()
-    sums = sum_alone(make_engine(model), links, model.subset, observables=False)
+    sums = sum_alone(make_engine(model), links, model.subset, Extras.NONE)
     return (
         f"The known counterexample on {model.lattice}, evaluated at mu = {model.mu}, has "
         f"Re sigma = {sums.sigma.real * math.exp(sums.log_scale):.5g} and the ratio "

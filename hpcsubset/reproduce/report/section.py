@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hpcsubset.analysis.estimates import Estimate
 from hpcsubset.analysis.point import CONFIDENCE, PointAnalysis, analyze_point
-from hpcsubset.analysis.tables import sign_text
+from hpcsubset.display.tables import sign_text
 from hpcsubset.reproduce.paper import Printed
 from hpcsubset.reproduce.tasks import run_file
 from hpcsubset.search.result import SearchResult

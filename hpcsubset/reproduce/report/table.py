@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.figures import (
+from hpcsubset.display.style import (
     COLOURS,
     PAGE_WIDTH,
     draw_estimates,

@@ -6,7 +6,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from hpcsubset.analysis.tables import csv_text
+from hpcsubset.display.spreadsheet import csv_text
 from hpcsubset.errors import checkpointing
 from hpcsubset.parallel.world import world
 from hpcsubset.reproduce import paper, plan

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ from hpcsubset.engines.base import Engine
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.ensembles import Ensemble
+from hpcsubset.sampling.options import ChainOptions
 
 TARGET_ACCEPTANCE = 0.3
 
@@ -36,8 +37,8 @@ class Proposal(Protocol):
     preserves: ClassVar[Ensemble | None]
     """The distribution, or None for the Haar measure."""
 
-    measures_density: ClassVar[bool] = False
-    """Whether each move sets `density`."""
+    has_means: ClassVar[bool] = False
+    """Whether each move sets `means`."""
 
     tuning: NDArray[np.float64]
     """All that one move hands on to the next. The chain saves it, and restores it in place."""
@@ -45,11 +46,11 @@ class Proposal(Protocol):
     drift: float
     """The largest relative error measured in what the last move updated rather than recomputed."""
 
-    density: float = math.nan
-    """An unbiased estimate of the phase-quenched density from the last move, or NaN."""
+    means: Sequence[float] = (math.nan,) * 4
+    """From the last move, estimates of the `own_columns` of the phase-quenched ensemble."""
 
-    def __init__(self, engine: Engine, updates: int, poll: Poll) -> None:
-        """With 0 `updates`, the proposal chooses their number."""
+    def __init__(self, engine: Engine, options: ChainOptions, poll: Poll) -> None:
+        """With 0 `updates` among the options, the proposal chooses their number."""
 
     @staticmethod
     def bytes_needed(model: Model) -> int:

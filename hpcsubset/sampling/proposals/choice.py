@@ -34,7 +34,8 @@ def needs_members(options: ChainOptions) -> str:
         return f"the {options.ensemble} ensemble"
     if preserved and preserved.needs_members:
         return f"the {options.proposal} proposal"
-    return "the susceptibility of the Polyakov loop" if options.polyakov_susceptibility else ""
+    is_asked = "polyakov_susceptibility" in options.asked
+    return "the susceptibility of the Polyakov loop" if is_asked else ""
 
 
 def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
@@ -56,4 +57,4 @@ def resolve(options: ChainOptions, engine_name: str) -> ChainOptions:
 
 
 def make_proposal(engine: Engine, options: ChainOptions, poll: Poll = keep_going) -> Proposal:
-    return KINDS[resolve(options, engine.name).proposal](engine, options.updates, poll)
+    return KINDS[resolve(options, engine.name).proposal](engine, options, poll)

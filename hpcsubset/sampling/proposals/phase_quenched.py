@@ -1,6 +1,7 @@
 """The default proposal: enough link updates on |w| to forget the old links."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from hpcsubset.engines.base import Engine
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.ensembles import PHASE_QUENCHED
+from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.proposals.base import Poll, Proposal, adapted_step, keep_going
 from hpcsubset.sampling.proposals.sectors import conjugated
 
@@ -20,11 +22,14 @@ if TYPE_CHECKING:
 # links. docs/sampling.md defines the distance.
 _LEAST_DISTANCE, _MOST_DISTANCE = 1.0, 3.0
 _LEAST_TRAVEL = 0.05  # in one visit, which bounds the time of a step at very weak coupling
+FEWEST_VISITS = 32  # of a short move: the phase forgets itself after about 16
 
 
-def link_updater(model: Model, isa: str, poll: Poll = keep_going) -> "LinkUpdater":
+def link_updater(
+    model: Model, isa: str, poll: Poll = keep_going, route: str = "auto"
+) -> "LinkUpdater":
     updater: LinkUpdater = instruction_sets.kernel("dense", isa).LinkUpdater(
-        dense.operator(model, isa, _allowed_loss(model)), model.beta, model.flavours, poll
+        dense.operator(model, isa, _allowed_loss(model), route), model.beta, model.flavours, poll
     )
     return updater
 
@@ -34,15 +39,22 @@ def _allowed_loss(model: Model) -> float:
     return max(dense.ALLOWED_LOSS, 3e5 / model.lattice.volume)
 
 
-def _hits(model: Model) -> int:
+def usual_hits(model: Model) -> int:
     """A hit costs the same on any lattice, and the update of the inverse after it grows with V."""
-    return min(4 + model.lattice.volume // 128, 16)
+    return 4 if model.lattice.volume < 128 else min(3 + model.lattice.volume // 512, 16)
+
+
+def usual_visits(model: Model) -> int:
+    """About those of a step whose number of updates is left to the proposal."""
+    lattice = model.lattice
+    sweeps = min(round(0.85 + 0.09 * abs(model.beta) * (lattice.dimensions - 1)), 20)
+    return sweeps * lattice.volume * lattice.dimensions
 
 
 def _sweep_seconds(model: Model, visits: int) -> float:
     """Of a whole or partial sweep: a fit to one AVX2 core, from 4x4 to 8x4x4x4."""
     volume, dimensions = model.lattice.volume, model.lattice.dimensions
-    band = min(volume, 6 * volume // max(model.lattice.extents))
+    band = dense.band(replace(model, mass=1.0))
     sites = math.ceil(visits / (2 * dimensions))
     if model.mass:  # the inverse is needed on the sites' neighbours too
         columns = volume * (1 - (1 - 2 * sites / volume) ** (2 * dimensions))
@@ -53,7 +65,7 @@ def _sweep_seconds(model: Model, visits: int) -> float:
     return (
         volume * (load * dimensions + 6.5e-9 * volume + factorise * band**2)
         + columns * band * (solve * volume + follow * sites)
-        + visits * _hits(model) * (hit + (3e-7 if model.beta else 0))
+        + visits * usual_hits(model) * (hit + (3e-7 if model.beta else 0))
     )
 
 
@@ -61,17 +73,17 @@ class PhaseQuenchedProposal(Proposal):
     """`updates` visits to links, or for 0 as many sweeps as the warm-up finds to be needed."""
 
     preserves = PHASE_QUENCHED
-    measures_density = True
+    has_means = True
 
-    def __init__(self, engine: Engine, updates: int, poll: Poll) -> None:
+    def __init__(self, engine: Engine, options: ChainOptions, poll: Poll) -> None:
         model, volume = engine.model, engine.model.lattice.volume
         self._link_count = volume * model.lattice.dimensions
-        self._model, self._updates = model, updates
+        self._model, self._updates = model, options.updates
         # A visit takes as long as 30 + V/2 members. Extra sweeps may add a tenth to the sum.
         affordable = model.subset.members // (10 * self._link_count * (30 + volume // 2))
         self._distance = min(_LEAST_DISTANCE + affordable, _MOST_DISTANCE)
-        self._hits = _hits(model)
-        self._updater = link_updater(model, engine.isa, poll)
+        self._hits = options.hits or usual_hits(model)
+        self._updater = link_updater(model, engine.isa, poll, options.route)
         self.drift = 0.0
         self.tuning = np.ones(2)  # the step, and the distance that a visit moves a link
 
@@ -81,10 +93,8 @@ class PhaseQuenchedProposal(Proposal):
 
     @staticmethod
     def seconds(model: Model, updates: int) -> float:
-        lattice = model.lattice
-        links = lattice.volume * lattice.dimensions
-        coupling = abs(model.beta) * (lattice.dimensions - 1)
-        whole, rest = divmod(updates or links * min(round(0.85 + 0.09 * coupling), 20), links)
+        links = model.lattice.volume * model.lattice.dimensions
+        whole, rest = divmod(updates or usual_visits(model), links)
         seconds = whole * _sweep_seconds(model, links) + (
             _sweep_seconds(model, rest) if rest else 0
         )
@@ -108,7 +118,7 @@ class PhaseQuenchedProposal(Proposal):
 
     def _move(self, links: Links, rng: np.random.Generator, visits: int) -> float:
         acceptance = self._updater.update(links, rng, visits, self._hits, self.tuning.item(0))
-        self.drift, self.density = self._updater.drift, self._updater.density
+        self.drift, self.means = self._updater.drift, self._updater.means
         if self._model.mu.imag:
             self._change_sector(links, rng)
         return acceptance

@@ -8,6 +8,7 @@ from hpcsubset.engines.base import Engine
 from hpcsubset.kernels.dense_baseline import scramble
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
+from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.proposals.base import TARGET_ACCEPTANCE, Poll, Proposal
 from hpcsubset.sampling.proposals.sectors import conjugated
 
@@ -23,10 +24,10 @@ class PlainProposal(Proposal):
     preserves = None
     drift = 0.0
 
-    def __init__(self, engine: Engine, updates: int, poll: Poll) -> None:
+    def __init__(self, engine: Engine, options: ChainOptions, poll: Poll) -> None:
         lattice = engine.model.lattice
-        self._updates = updates
-        self._largest = 1 if updates else lattice.volume * lattice.dimensions
+        self._updates = options.updates
+        self._largest = 1 if options.updates else lattice.volume * lattice.dimensions
         self._is_imaginary = bool(engine.model.mu.imag)
         self._changed_sector = False  # in the last move
         self.tuning = np.array([1.0, 0.0])  # the size, and how often it has been adapted

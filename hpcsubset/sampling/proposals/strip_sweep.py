@@ -10,6 +10,7 @@ from hpcsubset.engines.strip.forms import QuadraticForms, cache_bytes
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links, hot_links, reunitarise
 from hpcsubset.sampling.ensembles import SUBSET
+from hpcsubset.sampling.options import ChainOptions
 from hpcsubset.sampling.proposals.base import Poll, Proposal, adapted_step, keep_going
 from hpcsubset.sampling.proposals.strip_passage import Passage
 from hpcsubset.sampling.proposals.strip_updates import SliceUpdates
@@ -31,7 +32,7 @@ class StripSweep(Proposal):
     preserves = SUBSET
     drift = 0.0  # every move forms its products anew
 
-    def __init__(self, engine: Engine, updates: int = 0, poll: Poll = keep_going) -> None:
+    def __init__(self, engine: Engine, options: ChainOptions, poll: Poll = keep_going) -> None:
         assert isinstance(engine, StripEngine)
         self._model, self._poll = engine.model, poll
         nt = engine.model.lattice.nt
@@ -41,7 +42,7 @@ class StripSweep(Proposal):
         log_factors = np.logaddexp(exponents.real, -exponents.real)
         self._forms = QuadraticForms(engine.isa, engine.bundle, log_factors, factors)
         self._passage = Passage(engine, poll)
-        self._updates = math.ceil(updates / (2 * nt + 2)) or _UPDATES_A_LINK
+        self._updates = math.ceil(options.updates / (2 * nt + 2)) or _UPDATES_A_LINK
         has_jump = nt >= _SHORTEST_WITH_PASSAGES and not engine.model.mu.imag
         # The step, the share of moves that attempt a passage, and ln of the last one's ratio.
         self.tuning = np.array([1.0, has_jump, math.nan])

@@ -18,17 +18,13 @@ from hpcsubset.inputs.values import MAX_POINTS, whole
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.ensembles import PHASE_QUENCHED, SUBSET
-from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.options import SWITCHES, USUAL, ChainOptions
 from hpcsubset.storage.files import LimitError, parse_json
 
 ChainKey = tuple[int, int]  # the numbers of the point and of the chain
 ROW_LABELS = ("chain", "step")  # the first columns of a history, before its measurements
 
-_CHAIN_KEYS = (
-    *("ensemble", "proposal", "warmup", "updates"),
-    *("observables", "canonical", "susceptibility", "number_susceptibility"),
-    "polyakov_susceptibility",
-)
+_CHAIN_KEYS = ("ensemble", "proposal", "warmup", "updates", *SWITCHES, "hits", "route")
 _POINT_KEYS = ("steps", "chains", "engine")
 _JOB_KEYS = ("started", "host", "ranks", "instruction_set", "versions")
 _RUN_KEYS = ("seed", "start", "save_links_every", "checkpoint_every")
@@ -57,6 +53,8 @@ class Request:
     def parameters(self) -> dict[str, Any]:
         """Everything under the name of its flag."""
         own = _written(self, _POINT_KEYS) | _written(self.options, _CHAIN_KEYS)
+        names = self.options.observables
+        own |= {"observables": len(names) > 1, "observable_list": ",".join(names)}
         if self.model.subset.is_automatic and "ensemble" in self.automatic:
             own["ensemble"] = AUTO["ensemble"]
         if self.targets:
@@ -65,7 +63,8 @@ class Request:
 
     def as_asked(self) -> dict[str, Any]:
         """The parameters as the user gave them, without any choice of the program."""
-        return Request.parameters(self) | {name: AUTO[name] for name in self.automatic}
+        chosen = {name: AUTO[name] for name in self.automatic} | {"hits": 0, "route": "auto"}
+        return Request.parameters(self) | chosen
 
     def left_to_program(self) -> frozenset[str]:
         """The keys of AUTO that are chosen, or are still to be."""
@@ -78,9 +77,13 @@ class Request:
         # These two have no value `auto` of their own, and keep their defaults as placeholders.
         unnamed = {name for name in ("ensemble", "chains") if given.get(name) == AUTO[name]}
         given = {name: value for name, value in given.items() if name not in unnamed}
+        if isinstance(names := given.get("observables", True), bool):  # as in a file
+            names = str(given.get("observable_list") or ",".join(USUAL * names) or "sign").split(
+                ","
+            )
         return cls(
             model_of(given),
-            options=ChainOptions(**_read(given, _CHAIN_KEYS)),
+            options=ChainOptions(observables=names, **_read(given, _CHAIN_KEYS)),
             targets=read_targets("target_error", given.get("target_error") or "none"),
             automatic=frozenset(unnamed).union(AUTO.keys() & given.get("automatic", ())),
             **_read(given, _POINT_KEYS),
@@ -185,6 +188,12 @@ class Description:
 def _stored_point(given: Mapping[str, Any]) -> Request:
     if (request := Request.from_parameters(given)).model.subset.is_automatic:
         return request
+    if "hits" not in given:  # those of the releases that did not store them
+        sweep: dict[str, Any] = {
+            "hits": min(4 + request.model.lattice.volume // 128, 16),
+            "route": "folded",
+        }
+        request = replace(request, options=replace(request.options, **sweep))
     point = Point(**vars(request), subset_reason=given.get("subset_reason", ""))
     return point if "automatic" in given else replace(point, automatic=_defaults_of(point))
 

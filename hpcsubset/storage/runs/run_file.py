@@ -1,9 +1,10 @@
 """Read a run file, also while a job is writing it. Needs no MPI, and takes no lock."""
 
 from collections.abc import Container
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,21 @@ from hpcsubset.storage.runs.layout import HISTORY, SAVED_LINKS, STATE, Key, Tabl
 from hpcsubset.storage.runs.recovery import recover
 
 
+class Origin(NamedTuple):
+    """Where a chain is stored, and how it was made."""
+
+    file: str = ""
+    number: int = 0  # among the chains of its point there
+    seed: int = 0
+    start: str = "hot"
+    warmup: int = 0
+    versions: tuple[str, ...] = ()  # the releases that have worked on the file
+
+    @property
+    def name(self) -> str:
+        return f"chain {self.file}:{self.number}" if self.file else f"chain {self.number}"
+
+
 @dataclass(frozen=True)
 class ChainRecord:
     """One chain as of its last checkpoint."""
@@ -25,6 +41,7 @@ class ChainRecord:
     subset: Subset  # its own: a merged point may have chains of several
     history: dict[str, Reals]  # a column for each measurement, with an entry per step
     links: Links | None = None  # None until the chain has started
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def steps(self) -> int:
@@ -82,6 +99,7 @@ def read_run(
         Path(path), lambda key: key.table in (HISTORY, STATE) and is_wanted(key.point), steps
     )
     run = index.description
+    versions = tuple(dict.fromkeys(job.versions["hpcsubset"] for job in run.jobs))
 
     def chain_record(number: int, chain: int) -> ChainRecord:
         columns = run.columns[number]
@@ -91,7 +109,10 @@ def read_run(
         state = tables.get(Key(number, chain, STATE))
         links = None if state is None else state["links"][0].copy()
         point = run.points[number]
-        return ChainRecord(point.stream(run.seed, chain), point.model.subset, history, links)
+        origin = Origin(str(path), chain, run.seed, run.start, point.options.warmup, versions)
+        return ChainRecord(
+            point.stream(run.seed, chain), point.model.subset, history, links, origin
+        )
 
     points = tuple(
         PointRecord(
@@ -131,7 +152,7 @@ def read_run_links(
         saved = tables[key]["step"]
         nearest = saved[np.abs(saved - float(step)).argmin()]
         raise InputError(f"{path} has no links of step {step}: the nearest are of step {nearest}")
-    draw = rows["draw"][0].copy() if model.subset.is_drawn else None
+    draw = rows["draw"][0].copy() if model.subset.has_draw else None
     return model, rows["links"][0].copy(), draw, index.damage
 
 

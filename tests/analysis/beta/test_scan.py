@@ -147,7 +147,7 @@ def test_every_observable_is_that_of_a_direct_run(lattice, mu, subset, ensemble,
             assert abs(gap) <= 4 * math.hypot(each.error, expected.error) + 1e-12, name
         else:
             assert each.value is None
-            assert name in found.notes[0]
+            assert any(name in note for note in found.notes)
 
 
 @pytest.mark.parametrize(("flavours", "steps"), [(1, 3000), slow(1, 60_000), slow(2, 60_000)])

@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcsubset.analysis.beta.figure import draw_line
-from hpcsubset.analysis.beta.line import find_lines, line_csv, line_table
+from hpcsubset.analysis.beta.line import find_lines
 from hpcsubset.analysis.beta.scan import BetaScan
 from hpcsubset.analysis.beta.transition import PeakSearch
 from hpcsubset.analysis.estimates import Estimate
+from hpcsubset.api.plot import save_figures
+from hpcsubset.display.spreadsheet import line_csv
+from hpcsubset.display.tables import table
 
 from support.agreement import assert_covers, slow
 from support.two_phases import NO_SIGN, TwoPhases
@@ -150,7 +152,7 @@ def test_the_curvature_is_fitted_up_to_the_roberge_weiss_point(peak):
     (line,) = find_lines(list(line_through(peak, points)))
     assert [each.value for each in line.fit.coefficients] == pytest.approx([5, -0.04])
     assert [each.error for each in line.fit.coefficients] == pytest.approx(0.003 / np.sqrt([3, 2]))
-    assert "beta_c = 5.0000(17) - 0.0400(21) (mu/T)^2" in line_table(line.transitions)
+    assert "beta_c = 5.0000(17) - 0.0400(21) (mu/T)^2" in table(line.transitions)
     assert len(line_csv(line.transitions).splitlines()) == 6
 
 
@@ -165,6 +167,6 @@ def test_the_figure_has_a_line_for_each_mass_and_survives_scans_without_a_peak(p
     points = {0.2j: Estimate(5.02, 0.003), 0.3: Estimate(4.95, 0.003), 0.5: Estimate()}
     both = [each for mass in (0.05, 0.1) for each in line_through(peak, points, mass=mass)]
     assert [len(line.transitions) for line in find_lines(both)] == [3, 3]
-    draw_line(both, tmp_path / "both", ["pdf"])
-    draw_line([transition(HOPELESS, (4.8,), 50)], tmp_path / "none", ["pdf"])
+    save_figures(both, tmp_path / "both.pdf")
+    save_figures([transition(HOPELESS, (4.8,), 50)], tmp_path / "none.pdf")
     assert (tmp_path / "both.pdf").stat().st_size > (tmp_path / "none.pdf").stat().st_size

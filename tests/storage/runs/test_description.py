@@ -23,13 +23,14 @@ def through_json(point, edit=lambda text: text):
 @pytest.mark.parametrize("name", [each.name for each in fields(ChainOptions)])
 def test_every_option_of_a_chain_is_stored(name):
     default = getattr(POINT.options, name)
-    other = {bool: not default, int: 7, str: "phase-quenched"}[type(default)]
+    other = {bool: not default, int: 7, str: "phase-quenched", tuple: ("density",)}[type(default)]
+    other = "shells" if name == "route" else other
     point = replace(POINT, options=replace(POINT.options, **{name: other}))
     assert through_json(point) == point != POINT
 
 
 def test_every_parameter_and_option_has_a_flag():
-    options = {each.name for each in fields(ChainOptions)} - {"observables"}
+    options = {each.name for each in fields(ChainOptions)} - {"hits", "route"}
     assert keys_of("run").keys() >= {*PARAMETERS, *options}
 
 

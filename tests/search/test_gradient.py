@@ -3,11 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcsubset.engines import gradient, instruction_sets
+from hpcsubset.engines import instruction_sets
 from hpcsubset.engines.choice import make_engine
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.physics import su3
 from hpcsubset.physics.su3 import checked_links, cold_links, hot_links
+from hpcsubset.search import gradient
 
 from support.fields import summed
 

@@ -1,9 +1,10 @@
 """The look of every figure, and saving one. Needs no display and leaves matplotlib as it was."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import io
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -22,14 +23,13 @@ COLUMN_WIDTH = 3.4  # inches, in a two-column journal
 PAGE_WIDTH = 7.0
 FORMATS = ("png", "pdf")
 
-SYMBOLS = {name: each.symbol for name, each in OBSERVABLES.items()} | {"pressure": "pressure $p$"}
-AXES = {
-    "mu": r"\mu",
-    "imaginary_mu": r"\mathrm{Im}\,\mu",
-    "mass": "m",
-    "beta": r"\beta",
-    "lattice": r"\mathrm{lattice}",
+GREY = "0.45"
+DASHES: Sequence[Any] = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
+
+SYMBOLS = {name: each.symbol for name, each in OBSERVABLES.items()} | {
+    "pressure": "pressure $a^dp$"
 }
+PARAMETER_SYMBOLS = {"mu": r"a\mu", "mass": "am", "beta": r"\beta"}
 _SUBSETS = {"none": "no", "tslice": "T-slice"}
 
 _STYLE: dict[str, Any] = {
@@ -56,16 +56,46 @@ _STYLE: dict[str, Any] = {
 }
 
 
+class PaperFigure(Figure):
+    """It keeps its style when a user saves it, and shows in a notebook without pyplot."""
+
+    def savefig(self, *arguments: Any, **keywords: Any) -> None:
+        with _styled():
+            super().savefig(*arguments, **keywords)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=150)
+        return image.getvalue()
+
+
+class Drawing(NamedTuple):
+    """A figure that can be laid out for one column of a journal, or for the whole page."""
+
+    stem: str  # of its files in a folder
+    draw: Callable[[Figure, bool], None]  # on an empty figure, and whether that is wide
+
+    def made(self, *, is_wide: bool = False) -> Figure:
+        with _styled():
+            self.draw(canvas := PaperFigure(layout="constrained"), is_wide)
+        return canvas
+
+    def save(self, file: Path) -> None:
+        """A PDF is for a paper, and a PNG for a screen."""
+        file.parent.mkdir(parents=True, exist_ok=True)
+        self.made(is_wide=file.suffix == ".png").savefig(file)
+
+
+def _styled() -> AbstractContextManager[None]:
+    return matplotlib.style.context(["default", _STYLE])
+
+
 @contextmanager
-def figure(
-    stem: Path, width: float = COLUMN_WIDTH, height: float = 2.5, formats: Sequence[str] = FORMATS
-) -> Iterator[Figure]:
-    """An empty figure to draw on, which is then saved as `stem` with each of the suffixes."""
-    with matplotlib.style.context(["default", _STYLE]):
-        canvas = Figure(figsize=(width, height), layout="constrained")
-        yield canvas
+def figure(stem: Path, width: float = COLUMN_WIDTH, height: float = 2.5) -> Iterator[Figure]:
+    """An empty figure of a fixed size, which is then saved as `stem` in all formats."""
+    with _styled():
+        yield (canvas := Figure(figsize=(width, height), layout="constrained"))
         stem.parent.mkdir(parents=True, exist_ok=True)
-        for suffix in formats:
+        for suffix in FORMATS:
             canvas.savefig(f"{stem}.{suffix}")
             canvas.set_layout_engine("none")  # one layout serves all formats, and it is slow
 
@@ -97,6 +127,19 @@ def draw_band(axes: Axes, estimates: Mapping[float, Estimate], **style: Any) -> 
         axes.fill_between(places, *ends, color=line.get_color(), alpha=0.25, lw=0)
 
 
+def draw_crosses(axes: Axes, places: Sequence[float], colour: object, row: int = 0) -> None:
+    """Marks on the horizontal axis, for what is not resolved. They set no vertical range."""
+    if places:
+        style: dict[str, Any] = {"color": colour, "mew": 0.8, "label": "not resolved"}
+        heights = [0.04 + 0.045 * row] * len(places)
+        axes.plot(places, heights, "x", transform=axes.get_xaxis_transform(), scaley=False, **style)
+
+
+def plain(text: str) -> str:
+    """Such as a file's name, which mathtext must leave alone."""
+    return text.replace("$", r"\$")
+
+
 def lattice_label(lattice: object) -> str:
     return "$" + str(lattice).replace("x", r"\times") + "$"
 
@@ -108,15 +151,17 @@ def title(parameters: Mapping[str, Any]) -> str:
         parts.append(lattice_label(lattice) if "x" in lattice else f"$N_t={lattice}$")
     for name, value in parameters.items():
         if isinstance(value, list):
-            parts.append(rf"${AXES[name]}={value[1]:g}\,i$")
+            parts.append(rf"${PARAMETER_SYMBOLS[name]}={value[1]:g}\,i$")
         elif isinstance(value, float):
-            parts.append(f"${AXES.get(name, name)}={value:g}$")
+            parts.append(f"${PARAMETER_SYMBOLS.get(name, name)}={value:g}$")
     if parameters.get("flavours", 1) > 1:
-        parts.append(f"$N_f={parameters['flavours']}$")
+        parts.append(f"{parameters['flavours']} staggered fields")
     if parameters.get("boundary") == "periodic":
         parts.append("periodic")
     if subset := parameters.get("subset"):
         parts.append(f"{_SUBSETS.get(subset, subset)} subsets")
     if parameters.get("ensemble") == PHASE_QUENCHED.name:
         parts.append(f"reweighted from {PHASE_QUENCHED}")
+    if "chain" in parameters or "file" in parameters:
+        parts.append(plain(f"{parameters.get('file', 'chain')}:{parameters.get('chain', '')}"))
     return ", ".join(parts)

@@ -1,64 +1,71 @@
 """The figure of the transition line, beside the susceptibilities whose peaks define it."""
 
 from collections.abc import Sequence
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.interpolate import CubicSpline
 
 from hpcsubset.analysis.beta.line import ROBERGE_WEISS, Line, find_lines, mu_squared
 from hpcsubset.analysis.beta.transition import Transition
 from hpcsubset.analysis.estimates import Estimate
-from hpcsubset.analysis.figures import (
-    FORMATS,
+from hpcsubset.display.names import rank
+from hpcsubset.display.style import (
+    COLUMN_WIDTH,
+    DASHES,
+    GREY,
     PAGE_WIDTH,
     SYMBOLS,
+    Drawing,
     draw_band,
+    draw_crosses,
     draw_estimates,
-    figure,
     series_style,
     title,
 )
 
-_GREY = "0.45"
-_DASHES = ("-", "--", ":", "-.")
 _LARGEST_ERROR = 0.25  # relative, of a susceptibility that is drawn
 _FLOOR = 0.3  # of the height of a peak: the part above it sets the range of beta
 _FINER = 4  # places of a curve, per place of its grid
 
 
-def draw_line(
-    transitions: Sequence[Transition], stem: Path, formats: Sequence[str] = FORMATS
-) -> None:
-    lines = find_lines(transitions)
+def line_drawing(transitions: Sequence[Transition]) -> Drawing:
+    return Drawing("transition", partial(_draw, transitions))
+
+
+def _draw(transitions: Sequence[Transition], canvas: Figure, is_wide: bool) -> None:
+    lines = find_lines(sorted(transitions, key=rank))
     shared = {
         n: x for n, x in lines[0].parameters.items() if all(e.parameters[n] == x for e in lines)
     }
-    with figure(stem, PAGE_WIDTH, 2.9, formats) as canvas:
-        left, right = canvas.subplots(1, 2)
-        for index, line in enumerate(lines):
-            name = title({n: x for n, x in line.parameters.items() if n not in shared})
-            _draw_peaks(left, line, index, name)
-            _draw_susceptibilities(right, line, _DASHES[index % len(_DASHES)], name)
-        _name_sides(left)
-        left.set(xlabel=r"$(\mu/T)^2$", ylabel=r"$\beta_c$")
-        right.set(xlabel=r"$\beta$", ylabel=SYMBOLS["plaquette_susceptibility"])
-        _frame_peaks(right, transitions)
-        for axes in (left, right):
-            axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-        if left.get_legend_handles_labels()[0]:
-            left.legend(loc="lower left", handlelength=1.4)
-        if right.get_legend_handles_labels()[0]:
-            place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-            columns = 1 + len(transitions) // 14
-            right.legend(
-                title=r"$\mu/T$", handlelength=1.2, borderaxespad=0.3, ncols=columns, **place
-            )
-        canvas.suptitle(title(shared))
+    canvas.set_size_inches((PAGE_WIDTH, 2.9) if is_wide else (COLUMN_WIDTH, 4.9))
+    left, right = (
+        canvas.subplots(1, 2)
+        if is_wide
+        else (each.subplots() for each in np.ravel(np.array(canvas.subfigures(2))))
+    )
+    for index, line in enumerate(lines):
+        name = title({n: x for n, x in line.parameters.items() if n not in shared})
+        _draw_peaks(left, line, index, name)
+        _draw_susceptibilities(right, line, DASHES[index % len(DASHES)], name)
+    _name_sides(left)
+    left.set(xlabel=r"$(\mu/T)^2$", ylabel=r"$\beta_c$")
+    right.set(xlabel=r"$\beta$", ylabel=SYMBOLS["plaquette_susceptibility"])
+    _frame_peaks(right, transitions)
+    for axes in (left, right):
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    if left.get_legend_handles_labels()[0]:
+        left.legend(loc="lower left", handlelength=1.4)
+    if right.get_legend_handles_labels()[0]:
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        columns = 1 + len(transitions) // 14
+        right.legend(title=r"$\mu/T$", handlelength=1.2, borderaxespad=0.3, ncols=columns, **place)
+    canvas.suptitle(title(shared))
 
 
 def _draw_peaks(axes: Axes, line: Line, index: int, name: str) -> None:
@@ -70,9 +77,7 @@ def _draw_peaks(axes: Axes, line: Line, index: int, name: str) -> None:
         face = {"mfc": "white"} if is_doubtful else {"label": None if line.fit else name}
         draw_estimates(axes, peaks, zorder=3, **style, **face)
     places = {mu_squared(each.model): each.observables["beta_c"].value for each in line.transitions}
-    if missing := [x for x, value in places.items() if value is None]:
-        edge: dict[str, Any] = style | {"marker": "x", "transform": axes.get_xaxis_transform()}
-        axes.plot(missing, [0.04] * len(missing), label="not resolved", **edge)
+    draw_crosses(axes, [x for x, value in places.items() if value is None], style["color"], index)
     if line.fit:
         fitted = [x for x, value in places.items() if value is not None and x >= ROBERGE_WEISS]
         grid = np.linspace(min(fitted), max(fitted), 60)
@@ -86,12 +91,12 @@ def _draw_peaks(axes: Axes, line: Line, index: int, name: str) -> None:
 
 def _name_sides(axes: Axes) -> None:
     if axes.dataLim.xmin < 0 < axes.dataLim.xmax:
-        axes.axvline(0, color=_GREY, lw=0.5, ls=":")
+        axes.axvline(0, color=GREY, lw=0.5, ls=":")
         axes.margins(y=0.12)
         where: dict[str, Any] = {"xycoords": axes.get_xaxis_transform(), "va": "top", "size": 8}
         for text, side, edge in ((r"imaginary $\mu$", -1, "right"), (r"real $\mu$", 1, "left")):
             offset: dict[str, Any] = {"xytext": (3 * side, 0), "textcoords": "offset points"}
-            axes.annotate(text, (0, 0.96), ha=edge, color=_GREY, **where, **offset)
+            axes.annotate(text, (0, 0.96), ha=edge, color=GREY, **where, **offset)
 
 
 def _draw_susceptibilities(axes: Axes, line: Line, dashes: str, name: str) -> None:

@@ -60,5 +60,10 @@ def test_the_lee_yang_zero_is_that_of_the_exact_partition_function(steps):
         assert abs(value - exact) < 4 * error < 0.1 * exact
 
 
+def test_the_taylor_coefficients_are_the_exact_ones(steps, folder):
+    (point,) = hpcsubset.analyze(folder / "taylor.h5")
+    assert max(abs(point.cumulants[order].pull) for order in (2, 4, 6, 8)) < 4.5
+
+
 def test_the_figure_is_drawn(steps, folder):
     assert_only_figure(folder, "equation-of-state.png")

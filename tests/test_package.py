@@ -48,17 +48,20 @@ LAYERS = [
     "cli",
 ]
 SOLE_USERS = {"mpi4py": "parallel", "h5py": "storage", "pyerrors": "analysis"}
+_LATE = r"(import_module|load_with_matplotlib)\('"
 
 
 def imports():
     """Each package of hpcsubset with each module that one of its files imports."""
-    for path in (ROOT / "hpcsubset").glob("*/**/*.py"):
-        package = path.relative_to(ROOT).parts[1]
+    for path in (ROOT / "hpcsubset").rglob("[!_]*.py"):
+        package = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 yield from ((package, alias.name.split(".")) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                yield package, node.module.split(".")
+                yield from ((package, [*node.module.split("."), x.name]) for x in node.names)
+            elif isinstance(node, ast.Call) and re.match(_LATE, ast.unparse(node)):
+                yield package, node.args[0].value.split(".")
 
 
 def test_every_released_name_is_there():
@@ -118,7 +121,7 @@ def test_imports_point_one_way():
 
 def test_each_heavy_library_has_one_user():
     users = {(module[0], package) for package, module in imports() if module[0] in SOLE_USERS}
-    assert {("h5py", "storage")} < users <= SOLE_USERS.items()
+    assert users == SOLE_USERS.items()
 
 
 def test_the_examples_of_the_python_page_run(tmp_path, monkeypatch, capsys):
@@ -129,6 +132,10 @@ def test_the_examples_of_the_python_page_run(tmp_path, monkeypatch, capsys):
     assert (len(first), own) == (4, built_in)
 
 
+def test_the_manual_for_users_stays_short():
+    assert sum(len(page.read_text().split()) for page in (ROOT / "docs").glob("*.md")) < 9000
+
+
 def anchors(page):
     """The names by which GitHub links to the page's headings."""
     headings = re.findall(r"^#+ (.*)", page.read_text().lower(), re.M)
@@ -136,7 +143,7 @@ def anchors(page):
 
 
 def test_every_link_in_the_docs_leads_to_a_file_and_a_heading():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     links = [
         (page.parent / (name or page.name), anchor)
         for page in pages

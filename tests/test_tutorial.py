@@ -40,7 +40,9 @@ def test_plain_reweighting_fails(steps, results):
     assert rough.error > max(fine.value, 10 * fine.error)
 
 
-@pytest.mark.parametrize(("name", "count", "target"), [("auto.h5", 1, 0.03), ("scan.h5", 9, 0.01)])
+@pytest.mark.parametrize(
+    ("name", "count", "target"), [("auto.h5", 1, 0.03), ("scan.h5", 20, 0.005)]
+)
 def test_the_densities_reach_their_target_and_agree_with_the_exact_ones(
     results, name, count, target
 ):
@@ -71,10 +73,9 @@ def test_the_gauge_action_has_no_exact_value_and_raises_the_plaquette(results):
         assert each["density"].error <= 0.02
 
 
-def test_the_smallest_wilson_loop_is_the_plaquette(steps):
-    printed = step_with(steps, "def wilson_loop").printed
-    assert "Warning" not in printed  # such as that the function is not gauge invariant
-    plaquette, *loops = re.findall(r"(-?[\d.]+)\((\d+)\)", printed)
-    assert loops[0] == plaquette
-    first, second, third = (float(value) for value, _ in loops)
-    assert first > second > third
+def test_the_derived_quantity_agrees_with_the_exact_one(steps):
+    printed = step_with(steps, "difference.exact").printed
+    value, digits, error, exact = re.search(r"(\S+\.(\d+))\((\d+)\) exact (\S+)", printed).groups()
+    assert (
+        abs(float(value) - float(exact)) < 4 * int(error) / 10 ** len(digits) < 0.2 * float(exact)
+    )

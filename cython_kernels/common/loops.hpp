@@ -15,7 +15,8 @@ inline Scalar plaquette_trace(const Block<Scalar> *u, const int *numbers) {
     const Block<Scalar> other_way = product(u[numbers[3]], u[numbers[2]]);
     Scalar trace{};
     for (int r = 0; r < 3; r++)
-        for (int c = 0; c < 3; c++) trace = plus_product(trace, one_way[r][c], conj(other_way[r][c]));
+        for (int c = 0; c < 3; c++)
+            trace = plus_product(trace, one_way[r][c], conj(other_way[r][c]));
     return scaled(1.0 / 3, trace);
 }
 

@@ -38,7 +38,7 @@ cdef extern from "dense/members.hpp" namespace "dense" nogil:
 cdef extern from "dense/updates.hpp" namespace "dense" nogil:
     cdef struct Tally:
         long accepted, inversions, sites
-        double travel, log_change, drift, mu_slope, mass_slope, plaquette, polyakov
+        double travel, log_change, drift, mu_slope, mass_slope
 
     cdef cppclass Updater:
         Updater(
@@ -47,6 +47,8 @@ cdef extern from "dense/updates.hpp" namespace "dense" nogil:
         ) except +
         Tally tally
         void update(Link *links, Random random, long visits, int hits, double step) except +*
+        double plaquette(const Link *links) except +
+        double polyakov(const Link *links) except +
         double log_abs_det(const Link *links)
 
 
@@ -172,9 +174,6 @@ cdef class LinkUpdater:
     cdef readonly double log_change  # of |det D|^flavours in the last call, from its ratios
     cdef readonly double drift  # the largest residual of an inverse that the last call relied on
     cdef readonly long inversions  # that the last call made
-    # Its estimates of the density, the condensate, the plaquette and the Polyakov loop with the
-    # weight |w|. The first two are NaN near a singular D.
-    cdef readonly tuple means
 
     cdef Updater *updater
     cdef int link_count
@@ -200,11 +199,18 @@ cdef class LinkUpdater:
         cdef Tally tally = self.updater.tally
         self.travel, self.log_change = tally.travel / visits, tally.log_change
         self.drift, self.inversions = tally.drift, tally.inversions
-        cdef double sites = 2 * tally.sites  # half of all are even
-        self.means = (
-            tally.mu_slope / sites, tally.mass_slope / sites, tally.plaquette, tally.polyakov
-        )
         return <double> tally.accepted / visits / hits
+
+    def means(self, cnp.ndarray links not None):
+        """The density, condensate, plaquette and Polyakov loop with the weight |w|.
+
+        The first two are from the last update, and are NaN near a singular D.
+        """
+        cdef Link *entries = writeable(links, self.link_count)
+        cdef Tally tally = self.updater.tally
+        cdef double sites = 2 * tally.sites  # half of all are even
+        loops = self.updater.plaquette(entries), self.updater.polyakov(entries)
+        return (tally.mu_slope / sites, tally.mass_slope / sites, *loops)
 
     def log_abs_det(self, cnp.ndarray links not None):
         """ln |det D|."""

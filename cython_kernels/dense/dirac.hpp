@@ -60,7 +60,7 @@ class Dirac {
     // The even sites, against the order of elimination: the order in which `focus` takes them.
     const std::vector<int> &route() const { return route_; }
 
-    // Eliminate the sites in the order of their places, or in its reverse. Discards factors and inverse.
+    // Eliminate the sites by their places, or in reverse. Discards factors and inverse.
     void set_direction(bool is_reversed) {
         if (is_reversed == is_reversed_) return;
         is_reversed_ = is_reversed;
@@ -159,8 +159,8 @@ class Dirac {
     }
 
     // A cheap probe of the error of G: the traces of D G - 1 and G D - 1 on the site. The window of
-    // the reduced form makes those vanish whatever its error, so there a neighbour stands in. Its row
-    // of G takes many columns, and its column many rows, each of which must then follow the field.
+    // the reduced form makes those vanish whatever its error, so there a neighbour stands in. It
+    // takes many columns of G or else many rows, each of which must then follow the field.
     double residual(int x, const Window &window) const {
         const auto excess = [&](const Link &centre, auto term) {
             Scalar total = is_massive() ? scaled(diagonal, trace(centre)) : Scalar{};
@@ -171,8 +171,9 @@ class Dirac {
             const int y = first_neighbour(x);
             return excess(propagator(y, y), [&](int side) {
                 const int z = field.neighbour(y, side);
-                return has_all_columns_ ? trace_of_product(propagator(y, z), field.hop_back(y, side))
-                                        : trace_of_product(field.hop(y, side), propagator(z, y));
+                if (!has_all_columns_)
+                    return trace_of_product(field.hop(y, side), propagator(z, y));
+                return trace_of_product(propagator(y, z), field.hop_back(y, side));
             });
         }
         const auto from_left = [&](int side) {

@@ -82,10 +82,11 @@ class Field {
         return total;
     }
 
-    // The traces of all plaquettes and Polyakov loops of these links, in the vectors that are given.
+    // The traces of all plaquettes and Polyakov loops of these links.
     void trace_plaquettes(const Link *links, std::vector<Scalar> &traces) const {
         traces.clear();
-        for (const auto &numbers : plaquettes) traces.push_back(plaquette_trace(links, numbers.data()));
+        for (const auto &numbers : plaquettes)
+            traces.push_back(plaquette_trace(links, numbers.data()));
     }
     void trace_polyakov_loops(const Link *links, std::vector<Scalar> &traces) const {
         traces.clear();

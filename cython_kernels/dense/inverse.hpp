@@ -34,7 +34,7 @@ class Inverse {
   public:
     explicit Inverse(int size)
         : size_(size),
-          delay_(size < 150 ? 0 : size < 300 ? LONGEST_DELAY / 2 : LONGEST_DELAY),
+          delay_(size < 400 ? 0 : size < 1000 ? LONGEST_DELAY / 2 : LONGEST_DELAY),
           slots_(size + 1),
           settled_(size, size),
           left_(delay_ + 6, size),

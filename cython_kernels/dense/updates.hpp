@@ -85,9 +85,8 @@ struct Tally {
     double log_change;  // of |det D|^flavours, from the accepted ratios
     double drift;  // the largest residual of an inverse that was relied on
     long sites;  // visits to even sites
-    // Their sums of the site's share in d ln |w| / d mu and d ln |w| / dm, or NaN without an inverse.
+    // Their shares in d ln |w| / d mu and d ln |w| / dm, or NaN without an inverse.
     double mu_slope, mass_slope;
-    double plaquette, polyakov;  // the real parts of their means, on the links that it has left
 };
 
 class Updater {
@@ -125,8 +124,16 @@ class Updater {
             else if (!sweep(&kind == &whole ? count : rest)) return;
         }
         field_.save(links);
-        field_.trace_plaquettes(links, traces_), tally.plaquette = mean_trace();
-        field_.trace_polyakov_loops(links, traces_), tally.polyakov = mean_trace();
+    }
+
+    // The real parts of the means over the lattice.
+    double plaquette(const Link *links) {
+        field_.trace_plaquettes(links, traces_);
+        return mean_trace();
+    }
+    double polyakov(const Link *links) {
+        field_.trace_polyakov_loops(links, traces_);
+        return mean_trace();
     }
 
     double log_abs_det(const Link *links) {
@@ -200,7 +207,8 @@ class Updater {
         const double slope = dirac_.mu_slope(x, window_.inward, window_.outward).re;
         tally.mu_slope += residual_ < MEASURABLE ? flavours_ * slope : NAN;
         if (dirac_.is_massive())  // the odd sites have the same trace as the even ones
-            tally.mass_slope += residual_ < MEASURABLE ? 4 * flavours_ * trace(window_.centre).re : NAN;
+            tally.mass_slope +=
+                residual_ < MEASURABLE ? 4 * flavours_ * trace(window_.centre).re : NAN;
         tally.sites++;
     }
 

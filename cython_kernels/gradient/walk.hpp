@@ -1,4 +1,4 @@
-// The tree of nested updates, differentiated in reverse mode. See docs/search.md.
+// The tree of nested updates, differentiated in reverse mode. See docs/internals/search.md.
 //
 // Relative to its root, a member has the determinant det(1 + Delta G). The walk gives every member
 // the coefficient c = w - ratio |w| and returns X = sum of c (1 + Delta G)^-1 Delta, for which

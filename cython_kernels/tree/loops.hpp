@@ -37,7 +37,8 @@ struct Traces {
                 temporal.push_back({{link[0] / d, link[2] / d},
                                     {trace.re, (CENTRE[1] * trace).re, (CENTRE[2] * trace).re}});
         }
-        for (int s = 0; s < vs; s++) polyakov.push_back(polyakov_trace(u + s * d, vs * d, problem.nt));
+        for (int s = 0; s < vs; s++)
+            polyakov.push_back(polyakov_trace(u + s * d, vs * d, problem.nt));
     }
 
     // The Wilson action of the field as given, over beta.

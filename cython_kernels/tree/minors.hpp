@@ -27,7 +27,9 @@ INLINE void subtract(Tile &out, const Tile &in, const Tile &left, const Tile &ri
         };
         const auto take = [&](const Tile &a, const Tile &b) FLAT {
             UNROLL for (int k = 0; k < 3; k++)
-                each([&](Entry &sum, int r, int c) FLAT { sum = minus_product(sum, a[r][k], b[k][c]); });
+                each([&](Entry &sum, int r, int c) FLAT {
+                    sum = minus_product(sum, a[r][k], b[k][c]);
+                });
         };
         each([&](Entry &sum, int r, int c) FLAT { sum = in[r][c]; });
         take(left, right);

@@ -179,8 +179,9 @@ class ReflectedWalk {
         if (levels.sites[site].line < 0) return;
         const auto &[shift, changes] = levels.lines[levels.sites[site].line];
         Complex<Lanes> change{};
+        const Word mask = changes.size() - 1;
         UNROLL for (int lane = 0; lane < LANES; lane++)
-            set(change, lane, changes[(batch_->lanes[lane] ^ path.word) >> shift & (changes.size() - 1)]);
+            set(change, lane, changes[(batch_->lanes[lane] ^ path.word) >> shift & mask]);
         path.polyakov = path.polyakov + change;
     }
 
@@ -297,8 +298,8 @@ class ReflectedWalk {
         const auto log_of = [](Scalar z) {
             return Scalar{std::log(std::hypot(z.re, z.im)), std::atan2(z.im, z.re)};
         };
-        const Scalar log_det = log_of(root_->det.mantissa.value()) + Scalar{root_->det.exponent * M_LN2, 0};
-        const Scalar unit = scaled(double(problem_.flavours), log_det) + Scalar{listing.log_boltzmann, 0};
+        Scalar unit = scaled(double(problem_.flavours), log_of(root_->det.mantissa.value()));
+        unit.re += problem_.flavours * root_->det.exponent * M_LN2 + listing.log_boltzmann;
         for (int lane = 0; lane < LANES; lane++)
             listing.logs[levels.number(batch_->lanes[lane] ^ word) - listing.first] =
                 unit + log_of(get(weights, lane));

@@ -108,7 +108,8 @@ class Bordered {
             det.multiply(pivot);
             if (!is_large) clear_column<false>(k, reciprocal(pivot));
             else clear_column<true>(k, reciprocal(pivot));
-            if (is_large && (k % PANEL == PANEL - 1 || k == order_ - 1)) catch_up(k - k % PANEL, k + 1);
+            if (is_large && (k % PANEL == PANEL - 1 || k == order_ - 1))
+                catch_up(k - k % PANEL, k + 1);
         }
         const double corner = std::sqrt(copy_corner(root.entries));
         if (order_ == 0) return corner;
@@ -125,7 +126,7 @@ class Bordered {
     static constexpr double TINY = DBL_EPSILON / 16;
     // From this order on, a pivot changes only the columns of its panel at first. All others then
     // get the changes of the whole panel in one pass, with the same rounding.
-    static constexpr int LARGE = 60, PANEL = 8;
+    static constexpr int LARGE = 128, PANEL = 8;
     static constexpr int CHUNK = (1 << 15) / (PANEL * sizeof(Jet<Lanes, N>));  // that fit the cache
 
     struct Factors {  // by which a row is to lose the pivot rows of the panel
@@ -177,7 +178,8 @@ class Bordered {
                     target[c] = minus_product(target[c], factor, pivot.entries[c]);
             };
             if constexpr (IN_PANEL) {
-                if (!std::exchange(factors_[row].has_any, true)) std::fill_n(factors_[row].of, PANEL, Entry{});
+                if (!std::exchange(factors_[row].has_any, true))
+                    std::fill_n(factors_[row].of, PANEL, Entry{});
                 factors_[row].of[k % PANEL] = entry;
                 subtract((k + 1) / LANES, std::min((k / PANEL + 1) * (PANEL / LANES), width));
             } else {
@@ -198,7 +200,8 @@ class Bordered {
             for (int c = from; c < to; c += CHUNK)
                 for (int row = first + 1; row < int(rows_.size()); row++)
                     if (factors_[row].has_any)
-                        subtract_panel(row, first, std::min(row, stop) - first, c, std::min(c + CHUNK, to));
+                        subtract_panel(row, first, std::min(row, stop) - first, c,
+                                       std::min(c + CHUNK, to));
         for (Factors &each : factors_) each.has_any = false;
     }
 
@@ -210,7 +213,8 @@ class Bordered {
             ROLL for (int j = 0; j < count; j++) {
                 auto factor = broadcast(factors_[row].of[j]);
                 const Jet<Lanes, N> *pivot = rows_[first + j].entries + c;
-                UNROLL for (int v = 0; v < group; v++) sums[v] = minus_product(sums[v], factor, pivot[v]);
+                UNROLL for (int v = 0; v < group; v++)
+                    sums[v] = minus_product(sums[v], factor, pivot[v]);
             }
             UNROLL for (int v = 0; v < group; v++) rows_[row].entries[c + v] = sums[v];
         };

@@ -1,7 +1,7 @@
 """The density at other values of mu, by reweighting the canonical weights of one run.
 
-At mu' the share of quark number q gains the factor exp(q (mu' - Re mu) Nt). docs/analysis.md gives
-the tests of the overlap.
+At mu' the share of quark number q gains the factor exp(q (mu' - Re mu) Nt).
+docs/internals/errors.md gives the tests of the overlap.
 """
 
 import math
@@ -41,12 +41,14 @@ class Neighbours:
         limits: What ends it below and above: "statistics", "rounding", or "grid" if nothing
             further out was tried.
         observable: "density", or "imaginary_density" if the values of mu are imaginary.
+        is_grid: Whether the program has chosen the values of mu.
     """
 
     densities: dict[Any, Estimate]  # its keys are floats, unless they are imaginary
     overlap: tuple[complex, complex] | None
     limits: tuple[str, str]
     observable: str = "density"
+    is_grid: bool = False
 
     def summary(self) -> dict[str, object]:
         return {
@@ -96,7 +98,7 @@ def reweight(shares: Shares, wanted: Sequence[complex] | None, exact: str) -> Ne
         result = exact_result(shares.model, mu := _on(axis, place), exact)
         densities[mu] = found.get(place, Estimate()).against(getattr(result, name, None))
     overlap = (_on(axis, min(found)), _on(axis, max(found))) if found else None
-    return Neighbours(densities, overlap, limits, name)
+    return Neighbours(densities, overlap, limits, name, wanted is None)
 
 
 def _axis(values: Sequence[complex]) -> complex:

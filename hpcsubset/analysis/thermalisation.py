@@ -1,4 +1,4 @@
-"""Whether chains have forgotten their start. docs/analysis.md gives the rates of the test."""
+"""Whether chains have forgotten their start. docs/internals/errors.md gives the test's rates."""
 
 import math
 from collections.abc import Sequence

@@ -22,7 +22,7 @@ _FOR_OWN_ERROR, _FOR_OTHER_ERRORS = (FEWEST_SAMPLES, 20), (25, 5)
 _FEWEST_CARRIERS = 20  # what five equal spikes count for
 _UNSEEN_SPIKES = 10  # the factor by which an error that rests on fewer may be too small
 _LEAST_AGREEMENT = 1e-4  # for each observable, so a sound point is flagged once in a thousand
-_LEAST_SIGN = 3  # in standard errors
+RESOLVED = 3  # in standard errors
 _LARGEST_PULL = 4
 _ROUNDING_MARGIN = 1e5  # on the rounding of a constant, before it differs from its exact value
 _WEIGHT = "the weight"  # moves even where all observables are constant, and often settles last
@@ -80,7 +80,7 @@ def is_frozen(point: PointRecord) -> bool:
     return not any(accepted[1:].any() for accepted in columns(point, "accepted"))
 
 
-def is_resolved(sign: Estimate, errors: float = _LEAST_SIGN) -> bool:
+def is_resolved(sign: Estimate, errors: float = RESOLVED) -> bool:
     """Whether the sign is so many errors from zero, as a ratio needs of its denominator."""
     if not sign.value or sign.error is None:
         return False

@@ -85,7 +85,7 @@ def measure_peak(model: Model, massive: Model, isa: str, passes: int) -> Peak:
 
 
 def products_per_member(massive: bool) -> float:
-    """The real products that a deep tree forms for one member: docs/tree.md counts them."""
+    """The real products per member of a deep tree. docs/internals/tree.md counts them."""
 
     def node(k: int) -> float:  # the complex ones, for the nine options of a site with k below it
         if massive:

@@ -60,7 +60,9 @@ def _draw(transitions: Sequence[Transition], canvas: Figure, is_wide: bool) -> N
     for axes in (left, right):
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     if left.get_legend_handles_labels()[0]:
-        left.legend(loc="lower left", handlelength=1.4)
+        low, high = left.get_ylim()
+        left.set_ylim(bottom=low - 0.06 * (high - low) * len(lines))
+        left.legend(loc="lower left", handlelength=1.4, fontsize=8 if is_wide else 7)
     if right.get_legend_handles_labels()[0]:
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         columns = 1 + len(transitions) // 14

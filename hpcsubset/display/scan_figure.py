@@ -22,7 +22,6 @@ from hpcsubset.display.scans import Curve, Ends, Scan
 from hpcsubset.display.style import (
     COLOURS,
     COLUMN_WIDTH,
-    DASHES,
     GREY,
     MARKERS,
     PAGE_WIDTH,
@@ -156,21 +155,21 @@ class _Painter:
         return MARKERS[(self._markers.index(variant) if self._variants else index) % len(MARKERS)]
 
     def _draw_curve(self, axes: Axes, name: str, index: int, curve: Curve) -> None:
-        colour, dashes = self._colour(index), DASHES[index % len(DASHES)]
+        colour = self._colour(index)
 
         def data(name: str, results: Sequence[PointAnalysis]) -> dict[float, Estimate]:
             known = (each for each in results if name in each.observables)
             return {self._scan.place(each.model): each.observables[name] for each in known}
 
         if exact := self._exact[index].get(name):
-            look = (
-                {"ls": dashes}
+            look: dict[str, Any] = (
+                {}
                 if self._scan.parameter in ("mu", "mass")
                 else {"ls": "none", "marker": "_", "ms": 12}
             )
             _line(axes, exact, _EXACT, colour if self._scan.curves[1:] else "black", **look)
         if band := self._bands[index][name]:
-            draw_band(axes, band, color=colour, ls=dashes, label="reweighted")
+            draw_band(axes, band, color=colour, label="reweighted")
         needs_sign = name == "sign" or name not in OBSERVABLES or OBSERVABLES[name].is_reweighted
         unresolved = [each for each in curve.results if needs_sign and _is_unresolved(each)]
         resolved = [each for each in curve.results if not (needs_sign and _is_unresolved(each))]
@@ -268,6 +267,8 @@ def _usual_panels(scan: Scan) -> list[str]:
     varying = {name for r in scan.results for name, each in r.observables.items() if each.varies}
     order = _PANELS_IN_BETA if scan.parameter == "beta" else _PANELS
     names = [name for name in dict.fromkeys(order) if name in varying]
+    if len(scan.results) == 1:  # which says little, unless it stands beside a curve
+        names = names[:2]
     has_sign = "sign" in varying and any(result.model.mu.real for result in scan.results)
     return names[: _MOST_PANELS - has_sign] + ["sign"] * (has_sign or not names)
 

@@ -132,7 +132,11 @@ class Curve:
         used = {each.model.mu for each in total.runs}
         reach = [sorted(map(place, near.overlap or ())) for r, near in own if r.model.mu in used]
         places = {
-            place(mu) for _, near in own for mu, x in near.densities.items() if x.error is not None
+            place(mu)
+            for _, near in own
+            if not (near.is_grid and self.results[1:])  # a scan is not extended unasked
+            for mu, x in near.densities.items()
+            if x.error is not None
         }
         places |= {place(result.model.mu) for result, _ in own}
         for x in sorted({*places, *_grid((min(places), max(places)), _BAND_POINTS)}):

@@ -131,6 +131,7 @@ def draw_crosses(axes: Axes, places: Sequence[float], colour: object, row: int =
     """Marks on the horizontal axis, for what is not resolved. They set no vertical range."""
     if places:
         style: dict[str, Any] = {"color": colour, "mew": 0.8, "label": "not resolved"}
+        axes.margins(y=0.12)
         heights = [0.04 + 0.045 * row] * len(places)
         axes.plot(places, heights, "x", transform=axes.get_xaxis_transform(), scaley=False, **style)
 
@@ -161,7 +162,7 @@ def title(parameters: Mapping[str, Any]) -> str:
     if subset := parameters.get("subset"):
         parts.append(f"{_SUBSETS.get(subset, subset)} subsets")
     if parameters.get("ensemble") == PHASE_QUENCHED.name:
-        parts.append(f"reweighted from {PHASE_QUENCHED}")
+        parts.append(f"{PHASE_QUENCHED} ensemble")
     if "chain" in parameters or "file" in parameters:
         parts.append(plain(f"{parameters.get('file', 'chain')}:{parameters.get('chain', '')}"))
     return ", ".join(parts)

@@ -1,4 +1,4 @@
-"""The `tree` engine: nested updates that shrink with depth, in SIMD lanes. See docs/tree.md."""
+"""The `tree` engine: nested updates that shrink with depth. See docs/internals/tree.md."""
 
 from collections.abc import Iterator
 from itertools import groupby

@@ -27,7 +27,7 @@ def two_by_two_parts(links: Links, mu: float) -> tuple[float, float]:
 
 
 def counterexample() -> tuple[Model, Links]:
-    """A field whose full subset has a negative weight. docs/search.md gives it in closed form."""
+    """A field whose full subset has a negative weight. See docs/internals/search.md."""
     model = Model(Lattice((4, 2, 2)), mu=0.36)
     field = cold_links(model.lattice)
     field[1:, 1, 0, 1] *= CENTRE[1]

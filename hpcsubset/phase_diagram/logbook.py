@@ -1,4 +1,4 @@
-"""A transition's folder, and the logbook in it. docs/run-file.md has its format.
+"""A transition's folder, and the logbook in it. docs/internals/run-file.md has its format.
 
 All samples and the plan of the present round are in the run file. The logbook has what was asked
 for, and how each scan stood when that round was planned.

@@ -1,4 +1,4 @@
-"""What one scan in beta needs next, judged from its runs. docs/transition.md has the rules.
+"""What one scan in beta needs next, judged from its runs. docs/internals/stopping.md has the rules.
 
 A scan first finds its peak with short runs. Then it adds steps where they cut the error of beta_c
 most for their cost. As in runs/stopping_rule.py, it ends only at a length that an earlier round has
@@ -18,10 +18,10 @@ from hpcsubset.analysis.beta.pool import Pool
 from hpcsubset.analysis.beta.scan import crossing_beta, width_at
 from hpcsubset.analysis.beta.transition import FEWEST_PASSAGES, PeakSearch
 from hpcsubset.analysis.estimates import Estimate, Fluctuations
-from hpcsubset.analysis.warnings import FEWEST_SAMPLES, is_resolved
+from hpcsubset.analysis.warnings import FEWEST_SAMPLES, RESOLVED, is_resolved
 from hpcsubset.phase_diagram.neighbours import Forecast, Peak
 from hpcsubset.phase_diagram.settings import Settings
-from hpcsubset.phase_diagram.wishes import FIRST_STEPS, Runs, Wish
+from hpcsubset.phase_diagram.wishes import FIRST_STEPS, Runs, Wish, joined
 from hpcsubset.runs.targets import allowed_error
 from hpcsubset.text import span
 
@@ -35,7 +35,7 @@ _LEAST_GROWTH, _GROWTH_IN_DOUBT, _MOST_GROWTH = 1.1, 1.5, 2.5  # of the steps, i
 class Need(NamedTuple):
     wishes: Sequence[Wish]  # none if the scan has ended
     remark: str  # what is missing, or "" if the target is reached
-    more_steps: float = 0.0  # until the end: as predicted if there is a peak, and else at least
+    more_steps: float = 0.0  # until the end: as predicted, or at least
     peak: Peak | None = None
     is_last: bool = False  # whether the wishes are predicted to reach the target
     is_waiting: bool = False  # whether they are put off, until a neighbour has found its peak
@@ -58,6 +58,14 @@ def _survey(settings: Settings, runs: Runs) -> Iterator[Wish]:
     return (wish for wish in wishes if wish.steps)
 
 
+class _Flank(NamedTuple):
+    """The open side of a maximum that falls off on the other."""
+
+    pool: Pool
+    drop: Fluctuations  # from the maximum to where the fall is easiest to resolve
+    growth: float  # of its precision, until it is resolved if the peak is symmetric
+
+
 class Judge:
     """Of a scan that has steps."""
 
@@ -77,10 +85,18 @@ class Judge:
         if search.slope and search.maximum and (why := self._outside(search.slope, search.maximum)):
             return Need((), why)
         more = max(self._steps_for_sign(forecast) - self._steps, FIRST_STEPS)
-        remark = f"unresolved, and it needs at least {self._cost(more)}"
+        flank = self._open_flank()
+        wishes = joined(self._searching(flank))
+        if flank and flank.growth > _GROWTH_IN_DOUBT:
+            needed = self._spread(*flank)
+            remark = f"unresolved on one side, and it needs about {_cost(needed)}"
+        else:
+            beta = search.maximum.beta if search.maximum else search.scan.betas[-1]
+            needed = max([self._runs.wish(beta, math.inf, math.ceil(more))], wishes, key=_steps)
+            remark = f"unresolved, and it needs at least {_cost(needed)}"
         if self._steps + more > (limit := limit or MOST_STEPS_WITHOUT_PEAK):
-            return Need((), f"{remark}: raise --steps from {limit} to go on", more)
-        return Need(list(self._searching()), remark, more)
+            return Need((), f"{remark}: raise --steps from {limit} to go on", _steps(needed))
+        return Need(wishes, remark, _steps(needed))
 
     def _refining(self, slope: Slope, series: Fluctuations, was_predicted: bool) -> Need:
         pool, beta, beta_c = slope.pool, series.value, series.estimate()
@@ -112,12 +128,12 @@ class Judge:
             1 if passages >= FEWEST_PASSAGES else _LEAST_GROWTH * FEWEST_PASSAGES / passages,
         )
         now = [x if x <= _MOST_GROWTH else min(x / 2, _MOST_GROWTH) for x in wanted]
-        more = sum(wish.steps for wish in wishes(*wanted))
+        more = wishes(*wanted)
         around = self._around(beta, peak.width, 0)
-        remark, is_last = f"it needs about {self._cost(more)}", now[0] == wanted[0]
-        return Need([*wishes(*now), *around], remark, more, peak, is_last)
+        remark, is_last = f"it needs about {_cost(more)}", now[0] == wanted[0]
+        return Need([*wishes(*now), *around], remark, _steps(more), peak, is_last)
 
-    def _searching(self) -> Iterator[Wish]:
+    def _searching(self, flank: _Flank | None) -> Iterator[Wish]:
         search, runs = self._search, self._runs
         slope, top = search.slope, search.maximum
         if self._steps >= SURVEY * FIRST_STEPS:  # the neighbours have misled it, if any
@@ -134,12 +150,30 @@ class Judge:
             if top.edge and (missing := list(self._around(beta, width, 0))):
                 yield from missing
                 return
-            yield from self._around(beta, width, None)
-            yield from self._spread(slope.pool, slope.fluctuations(top.beta, 1), 2)
+            yield from self._around(beta, width, 0 if flank else None)
+            if flank:
+                growth = min(max(flank.growth / 2, _GROWTH_IN_DOUBT), 2)
+                yield from self._spread(flank.pool, flank.drop, growth)
+            else:
+                yield from self._spread(slope.pool, slope.fluctuations(top.beta, 1), 2)
             yield from (runs.wish(*rival, None) for rival in self._rivals(top))
             for place in slope.places:  # the full theory may need the plaquettes of another beta
                 if place.lacking and abs(place.beta - beta) < _FLANK * width:
                     yield runs.wish(beta + place.lacking * 2.5 * _FLANK * width, width, None)
+
+    def _open_flank(self) -> _Flank | None:
+        slope, top = self._search.slope, self._search.maximum
+        if not (slope and top) or top.edge or len(top.open_sides) != 1 or self._search.steeper_gap:
+            return None
+        height, reach = slope.fluctuations(top.beta), 2 * _FLANK * _full_width(slope, top.beta)
+        flanks = []
+        for place in slope.places:
+            if 0 < top.open_sides[0] * (place.beta - top.beta) < reach and place.is_usable:
+                drop = slope.drop(height, place.beta)
+                mirrored = height.value - slope.derivative(2 * top.beta - place.beta, 0)
+                if mirrored > 0 and (error := drop.estimate().error):
+                    flanks.append(_Flank(slope.pool, drop, (RESOLVED * error / mirrored) ** 2))
+        return min(flanks, key=lambda flank: flank.growth, default=None)
 
     def _around(self, beta: float, width: float, steps: int | None) -> Iterator[Wish]:
         """The runs at a peak and on both sides. With 0 steps, only those that are missing."""
@@ -227,10 +261,15 @@ class Judge:
         largest = min(abs(flank.value) + NOISE * flank.error, forecast.largest_sign)
         return self._runs.least_noise(beta - width) / (precision * largest) ** 2
 
-    def _cost(self, steps: float) -> str:
-        beta = self._search.maximum.beta if self._search.maximum else self._search.scan.betas[-1]
-        seconds = steps * self._runs.wish(beta, math.inf, math.ceil(steps)).step_seconds
-        return f"{float(f'{steps:.2g}'):.6g} more steps, or roughly {span(seconds)} of one core"
+
+def _steps(wishes: Sequence[Wish]) -> int:
+    return sum(wish.steps for wish in wishes)
+
+
+def _cost(wishes: Sequence[Wish]) -> str:
+    steps = float(f"{_steps(wishes):.2g}")
+    seconds = sum(wish.steps * wish.step_seconds for wish in wishes)
+    return f"{steps:.6g} more steps, or roughly {span(seconds)} of one core"
 
 
 def _full_width(slope: Slope, beta: float) -> float:

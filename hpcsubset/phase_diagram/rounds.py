@@ -22,7 +22,7 @@ from hpcsubset.phase_diagram.logbook import Entry, Logbook
 from hpcsubset.phase_diagram.needs import SURVEY, Judge, Need, first_need
 from hpcsubset.phase_diagram.neighbours import Peak, are_neighbours, forecast_for
 from hpcsubset.phase_diagram.settings import Settings
-from hpcsubset.phase_diagram.wishes import FIRST_STEPS, Runs, Wish, point_of
+from hpcsubset.phase_diagram.wishes import FIRST_STEPS, Runs, Wish, joined, point_of
 from hpcsubset.physics.model import Model
 from hpcsubset.runs.targets import TargetReport
 from hpcsubset.sampling.ensembles import PHASE_QUENCHED
@@ -106,7 +106,7 @@ class Planner:
 
     def next_round(self, earlier: Logbook | None) -> Round:
         needs = self.needs(earlier)
-        wishes = _fair([_joined(() if need.is_waiting else need.wishes) for need in needs], needs)
+        wishes = _fair([joined(() if need.is_waiting else need.wishes) for need in needs], needs)
         points = {identity(point.model): point for point in self._points}
         for scan, goals in zip(self.scans, self._shared_out(wishes), strict=True):
             for goal in self._within_limit(scan, goals):
@@ -184,12 +184,6 @@ def _without_goal(record: PointRecord) -> PointRecord:
     """A new chain keeps its first steps, so that no warm-up is lost."""
     steps = max(*(chain.steps for chain in record.chains), min(record.point.steps, FIRST_STEPS))
     return replace(record, point=replace(record.point, steps=steps))
-
-
-def _joined(wishes: Iterable[Wish]) -> list[Wish]:
-    """The largest for each beta."""
-    ordered = sorted(wishes, key=lambda wish: wish.steps)
-    return list({wish.point.model.beta: wish for wish in ordered}.values())
 
 
 def _seconds(wish: Wish) -> float:

@@ -1,7 +1,7 @@
 """The runs of one scan in beta: which of them a wish for steps goes to, and with which subset."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -139,6 +139,12 @@ class Runs:
         square = float(np.concatenate(signs).mean() ** 2 + fresh / _steps(record))
         members = _members(point_of(record))
         return _Noise(fresh * members**_NOISE_POWER, 2 * self._tau(beta) * square, members)
+
+
+def joined(wishes: Iterable[Wish]) -> list[Wish]:
+    """The largest for each beta."""
+    ordered = sorted(wishes, key=lambda wish: wish.steps)
+    return list({wish.point.model.beta: wish for wish in ordered}.values())
 
 
 def point_of(record: PointRecord) -> Point:

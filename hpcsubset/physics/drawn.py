@@ -1,4 +1,4 @@
-"""Drawn subsets: for each field, draw the links that can rotate. docs/drawn.md has the proof.
+"""Drawn subsets: for each field, draw the links that can rotate. See docs/internals/drawn.md.
 
 Every member would have drawn the same subset, with a probability that cancels its gauge factor.
 That holds only while the choice of links sees nothing but how many rotations each allows, its

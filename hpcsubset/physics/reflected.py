@@ -1,4 +1,4 @@
-"""Reflected subsets: members differ by overrelaxation of some sites' links. See docs/reflected.md.
+"""Reflected subsets: some sites' links are overrelaxed. See docs/internals/reflected.md.
 
 A member draws the same subset if its coins fall the other way on the sites that it has reflected.
 That holds only while the draw does not look at the field.

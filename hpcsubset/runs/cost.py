@@ -1,4 +1,4 @@
-"""What a chain's step costs on any number of ranks. docs/performance.md explains the model.
+"""What a chain's step costs on any number of ranks. See docs/internals/performance.md.
 
 Its numbers come from `estimated_step`, which reads no clock, or from runs/timing.py.
 """

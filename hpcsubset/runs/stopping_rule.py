@@ -7,7 +7,7 @@ An estimated error fluctuates, and to stop the first time that it dips below the
 error bars too small. So a test passes only at a length that an earlier test has predicted, as in
 a two-stage design, or if the error is below the target by twice its own uncertainty.
 Histories with rare spikes keep a bias of a fraction of their error, whatever the margin.
-docs/targets.md says which doubts hold a point back.
+docs/internals/stopping.md says which doubts hold a point back.
 """
 
 import math

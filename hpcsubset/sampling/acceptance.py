@@ -1,4 +1,4 @@
-"""The rules by which a chain keeps a proposed field. docs/sampling.md shows why each is exact.
+"""The rules for keeping a proposed field. docs/internals/sampling.md shows why each is exact.
 
 A proposal leaves some distribution unchanged. The rule corrects for the *excess*: the weight that
 the chain samples, over the weight in that distribution.

@@ -1,4 +1,4 @@
-"""The Metropolis chain over subsets. docs/sampling.md shows why it is exact."""
+"""The Metropolis chain over subsets. docs/internals/sampling.md shows why it is exact."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""What a step measures: the table of the history's columns. docs/python.md describes them.
+"""What a step measures: the table of the history's columns. See docs/internals/reference.md.
 
 A new measurement is a row of `MEASUREMENTS`. analysis/observables.py turns columns into results.
 """

@@ -1,1 +1,1 @@
-"""The search for link fields of negative weight. See docs/search.md."""
+"""The search for link fields of negative weight. See docs/internals/search.md."""

@@ -1,7 +1,8 @@
 """The gradient of Re sigma / abs_mean over all links, for any subset that can be enumerated.
 
 It is the sum over the members of Re c d ln w, with c = (w - ratio |w|) / (members abs_mean). A work
-item inverts D at a few roots, and the kernel walks the members below them. See docs/search.md.
+item inverts D at a few roots, and the kernel walks the members below them.
+See docs/internals/search.md.
 
 A gradient is held as a *force*: a 3x3 matrix T per link, so that dU = i A U changes the function by
 Re tr(i A T). A is traceless, so the traces are free to carry the derivative in mu: it is the sum of

@@ -1,4 +1,4 @@
-"""The field of docs/search.md whose full subset has a negative weight, at one flavour and beta = 0.
+"""The field of docs/internals/search.md whose full subset is negative, at Nf = 1 and beta = 0.
 
 Its links are diagonal and hold cube roots of unity, so its canonical weights are whole numbers.
 They are computed here in integers, from the definition of D and with none of the package's code.

@@ -1,4 +1,4 @@
-"""The steps of the proof in docs/search.md that massless strips have no negative weight."""
+"""The proof in docs/internals/search.md that massless strips have no negative weight."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The field of docs/search.md, which shows that positivity does not extend to two flavours."""
+"""The field of docs/internals/search.md, which shows that positivity fails for two flavours."""
 
 import numpy as np
 import pytest

@@ -109,6 +109,11 @@ class Slope:
         curvature = self.derivative(beta, 2)
         return Fluctuations.of_function(beta, [(-1 / curvature, self.fluctuations(beta, 1))])
 
+    def drop(self, height: Fluctuations, beta: float) -> Fluctuations:
+        """From this height to the slope at this beta."""
+        there = self.fluctuations(beta)
+        return Fluctuations.of_function(height.value - there.value, [(1, height), (-1, there)])
+
     @cached_property
     def heights(self) -> dict[int, Estimate]:
         """At the usable places, by their numbers."""
@@ -142,8 +147,7 @@ class Slope:
         for place in self._usable_from(top, side):
             if side * (place.beta - beta) <= 0:
                 continue
-            there = self.fluctuations(place.beta)
-            drop = Fluctuations.of_function(height.value - there.value, [(1, height), (-1, there)])
+            drop = self.drop(height, place.beta)
             if drop.value > 0 and is_resolved(drop.estimate()):
                 return True
             descent = self.fluctuations(place.beta, 1)

@@ -1,4 +1,4 @@
-"""The multi-histogram method of Ferrenberg and Swendsen, with a sign. docs/analysis.md derives it.
+"""Ferrenberg and Swendsen's multi-histogram method, with a sign. See docs/internals/errors.md.
 
 If all members of a subset have one plaquette P, beta enters a step's weight only through
 exp(beta E), where E = N_p P is called its energy here. So the steps of all runs are a sample of one

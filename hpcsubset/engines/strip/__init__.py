@@ -1,4 +1,4 @@
-"""The `strip` engine: a transfer matrix on Nt x 2, at a cost linear in Nt. See docs/strip.md."""
+"""The `strip` engine: a transfer matrix on Nt x 2, linear in Nt. See docs/internals/strip.md."""
 
 from hpcsubset.engines.strip.engine import StripEngine
 

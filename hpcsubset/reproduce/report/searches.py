@@ -83,7 +83,7 @@ def conjecture_section(findings: Findings, figures: Path) -> Section:
         markdown_table(_HEADER, map(_line, inside.values())),
         "The conjecture is false on 4x2x2, where a short search can miss the negative fields. On "
         "massless Nt x 2 the weight is never negative, so a ratio there shows only how far the "
-        "minimiser converged. The manual's docs/search.md has the field and the proof.",
+        "minimiser converged. The manual's docs/internals/search.md has the field and the proof.",
         "Outside the conjecture negative weights are known to exist, so these searches test the "
         "method. A weight counts as negative only once a second computation has confirmed it.",
         markdown_table(_HEADER, map(_line, controls.values())),

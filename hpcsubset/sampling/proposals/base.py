@@ -38,7 +38,7 @@ class Proposal(Protocol):
     """The distribution, or None for the Haar measure."""
 
     has_means: ClassVar[bool] = False
-    """Whether each move sets `means`."""
+    """Whether each move sets `means`, in the phase-quenched ensemble."""
 
     tuning: NDArray[np.float64]
     """All that one move hands on to the next. The chain saves it, and restores it in place."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from hpcsubset.kernels.dense_baseline import LinkUpdater
 
 # A proposal moves each link a total distance between these, where 1 is that between two unrelated
-# links. docs/sampling.md defines the distance.
+# links. docs/internals/sampling.md defines the distance.
 _LEAST_DISTANCE, _MOST_DISTANCE = 1.0, 3.0
 _LEAST_TRAVEL = 0.05  # in one visit, which bounds the time of a step at very weak coupling
 FEWEST_VISITS = 32  # of a short move: the phase forgets itself after about 16
@@ -84,6 +84,7 @@ class PhaseQuenchedProposal(Proposal):
         self._distance = min(_LEAST_DISTANCE + affordable, _MOST_DISTANCE)
         self._hits = options.hits or usual_hits(model)
         self._updater = link_updater(model, engine.isa, poll, options.route)
+        self._is_measured = options.sampled == self.preserves
         self.drift = 0.0
         self.tuning = np.ones(2)  # the step, and the distance that a visit moves a link
 
@@ -118,7 +119,9 @@ class PhaseQuenchedProposal(Proposal):
 
     def _move(self, links: Links, rng: np.random.Generator, visits: int) -> float:
         acceptance = self._updater.update(links, rng, visits, self._hits, self.tuning.item(0))
-        self.drift, self.means = self._updater.drift, self._updater.means
+        self.drift = self._updater.drift
+        if self._is_measured:
+            self.means = self._updater.means(links)
         if self._model.mu.imag:
             self._change_sector(links, rng)
         return acceptance

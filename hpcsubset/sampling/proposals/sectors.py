@@ -1,4 +1,4 @@
-"""The move between the centre sectors at imaginary mu. docs/sampling.md explains it."""
+"""The move between the centre sectors at imaginary mu. docs/internals/sampling.md explains it."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A move between the empty and the saturated strip. docs/strip.md shows why it is exact.
+"""A move between the empty and the saturated strip. docs/internals/strip.md shows why it is exact.
 
 The saturated term of the weight does not depend on the spatial hops, and neither does the empty
 one once each hop is replaced by its Haar mean. So the move fades the true hops in or out, slice by

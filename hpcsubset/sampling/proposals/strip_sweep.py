@@ -1,4 +1,4 @@
-"""The strip engine's own move: every link, at a cost linear in Nt. See docs/strip.md."""
+"""The strip engine's own move: every link, at a cost linear in Nt. See docs/internals/strip.md."""
 
 import math
 

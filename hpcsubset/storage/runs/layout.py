@@ -1,4 +1,4 @@
-"""The layout of one checkpoint in HDF5, which docs/run-file.md specifies.
+"""The layout of one checkpoint in HDF5, which docs/internals/run-file.md specifies.
 
 A point has up to four tables. Each chain owns a run of rows in each, its *part*, and `/index`
 lists the parts with their checksums. HDF5 checksums its own structure and the attributes.

@@ -1,4 +1,4 @@
-"""How far a run has come: the JSON document `/status` of a checkpoint. docs/run-file.md has it."""
+"""How far a run has come: the JSON in `/status` of a checkpoint. See docs/internals/run-file.md."""
 
 import json
 from collections.abc import Mapping

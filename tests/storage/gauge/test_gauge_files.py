@@ -197,7 +197,7 @@ FAULTS = {
     "bare without lattice": (BARE, None, "lattice="),
     "bare on two dimensions": (BARE, "8x12", "four extents"),
     "bare on another volume": (BARE, "4x4x4x4", "right lattice"),
-    "bare on twice the volume": (BARE, "4x4x2x6", "32 bits, so check --lattice"),
+    "bare on twice the volume": (BARE, "4x4x2x6", "32 bits, so check lattice"),
     "bare part": (partfile(BARE), "2x4x2x6", "one part.*single file"),
     "ildg part": (partfile(ildg(LINKS, lt=4)), None, "one part"),
     "ildg part by its volfmt": (scidac(LINKS, volfmt=1) + ILDG, None, "one part"),

@@ -13,7 +13,7 @@ from hpcsubset.version import VERSION
 
 from support.runs import TINY, resume, run_alone, settings
 
-MANUAL = Path(__file__).parents[3] / "docs" / "run-file.md"
+MANUAL = Path(__file__).parents[3] / "docs/internals/run-file.md"
 
 
 @pytest.fixture

@@ -384,7 +384,7 @@ def estimate_line(name: str, each: Estimate) -> str:
 
 
 def table_line(name: str, value: str, tau: str = "", exact: str = "", pull: str = "") -> str:
-    return f"  {name:<24} {value:<19} {tau:>7}  {exact:>13}  {pull:>6}".rstrip()
+    return f"  {name:<25} {value:<19} {tau:>7}  {exact:>13}  {pull:>6}".rstrip()
 
 
 def effective_count(weights: Reals) -> float:

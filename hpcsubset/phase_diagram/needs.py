@@ -62,7 +62,7 @@ class _Flank(NamedTuple):
     """The open side of a maximum that falls off on the other."""
 
     pool: Pool
-    drop: Fluctuations  # from the maximum to where the fall is easiest to resolve
+    fall: Fluctuations  # the drop or the descent that is easiest to resolve
     growth: float  # of its precision, until it is resolved if the peak is symmetric
 
 
@@ -153,7 +153,7 @@ class Judge:
             yield from self._around(beta, width, 0 if flank else None)
             if flank:
                 growth = min(max(flank.growth / 2, _GROWTH_IN_DOUBT), 2)
-                yield from self._spread(flank.pool, flank.drop, growth)
+                yield from self._spread(flank.pool, flank.fall, growth)
             else:
                 yield from self._spread(slope.pool, slope.fluctuations(top.beta, 1), 2)
             yield from (runs.wish(*rival, None) for rival in self._rivals(top))
@@ -167,12 +167,15 @@ class Judge:
             return None
         height, reach = slope.fluctuations(top.beta), 2 * _FLANK * _full_width(slope, top.beta)
         flanks = []
-        for place in slope.places:
-            if 0 < top.open_sides[0] * (place.beta - top.beta) < reach and place.is_usable:
-                drop = slope.drop(height, place.beta)
-                mirrored = height.value - slope.derivative(2 * top.beta - place.beta, 0)
-                if mirrored > 0 and (error := drop.estimate().error):
-                    flanks.append(_Flank(slope.pool, drop, (RESOLVED * error / mirrored) ** 2))
+        for beta in (place.beta for place in slope.places if not place.lacking):
+            if 0 < top.open_sides[0] * (beta - top.beta) < reach:
+                mirror = 2 * top.beta - beta
+                for fall, size in (
+                    (slope.drop(height, beta), height.value - slope.derivative(mirror, 0)),
+                    (slope.fluctuations(beta, 1), abs(slope.derivative(mirror, 1))),
+                ):
+                    if size > 0 and (error := fall.estimate().error):
+                        flanks.append(_Flank(slope.pool, fall, (RESOLVED * error / size) ** 2))
         return min(flanks, key=lambda flank: flank.growth, default=None)
 
     def _around(self, beta: float, width: float, steps: int | None) -> Iterator[Wish]:

@@ -48,7 +48,7 @@ def test_the_subsets_grow_with_the_sign_problem(line):
     for point in rounds[-1].points:
         assert point.model.subset.keeps_action
         members[point.model.mu] += [point.model.subset.most_members] * point.steps
-    assert 1 == np.median(members[0]) <= np.median(members[0.3]) < np.median(members[0.4])
+    assert 1 == np.mean(members[0]) < np.mean(members[0.3]) < np.mean(members[0.4])
 
 
 @pytest.mark.slow
@@ -79,6 +79,20 @@ def test_every_round_has_a_chain_for_each_rank(ranks):
     for points, _ in rounds[:-1]:
         assert sum(p.chains for p in points if p.steps > goals.get(p.model, 0)) >= ranks
         goals = {point.model: point.steps for point in points}
+
+
+@pytest.mark.slow
+def test_a_tiny_sign_of_one_phase_gets_the_steps_and_an_estimate_of_their_number():
+    truth, guesses = TwoPhases(signs=(0.001, 0.3)), []
+    for seed in range(10):
+        _, rounds = planned({0.4: truth}, seed, beta="4.8:5", target_error="beta_c=0.02")
+        entries = [each.logbook.entries[0] for each in rounds]
+        end, points = entries[-1].report, rounds[-1].points
+        assert abs(end.value - truth.beta_c) < 4 * end.error
+        guesses += (e.expected_steps / end.steps for e in entries if "one side" in e.report.remark)
+        low = [point for point in points if point.model.beta < truth.beta_c + 0.02]
+        assert seconds_at(0.4, low) > seconds_at(0.4, points) / 2
+    assert 1 / 3 < np.median(guesses) < 3
 
 
 def test_a_hopeless_mu_starves_no_other_and_ends_with_a_bound_on_its_cost():

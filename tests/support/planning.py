@@ -12,7 +12,7 @@ REQUEST = {"lattice": "4x4x4x4", "mass": 0.05, "beta": "4.5:5.3", "target_error"
 def planned(truths, seed=1, ranks=1, **request):
     """`truths` has a `TwoPhases` for each mu. Returns the planner at the end, and all rounds."""
     given = read_keys(
-        "transition", (REQUEST | {"mu": list(truths), "seed": seed} | request).items()
+        "transition", (REQUEST | {"mu": tuple(truths), "seed": seed} | request).items()
     )
     planner, rounds = Planner(make_settings(Path("unused"), given, None), ranks), []
     while not (rounds and rounds[-1].logbook.finished):

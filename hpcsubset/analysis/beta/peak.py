@@ -6,8 +6,9 @@ noise, before the sign or the overlap gives out.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
+from itertools import count, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ _SPACING = 0.3  # of the grid, in units of `width_at`
 _BEYOND = 3  # the places of the grid that lie past the outermost runs
 NOISE = 2  # errors within which a value may lie
 _NEWTON_STEPS = 50
-_LEAST_SLOPE_OF_Z = 4  # errors. A complex number of pure noise passes 3 too often.
+SURE = 4  # errors, for what was searched for: pure noise passes 3 too often
 
 
 class Place(NamedTuple):
@@ -122,11 +123,15 @@ class Slope:
         return {number: each().estimate(each) for number, each in series.items()}
 
     @cached_property
+    def inside(self) -> set[int]:
+        """The usable places between the runs. Beyond them, a missing tail feigns a fall."""
+        low, high = self.pool.betas[[0, -1]]
+        return {number for number in self.heights if low <= self.places[number].beta <= high}
+
+    @cached_property
     def maximum(self) -> Maximum | None:
         """None if no place in the range is usable."""
-        low, high = self.pool.betas[[0, -1]]
-        inside = {n for n in self.heights if low <= self.places[n].beta <= high}
-        if not inside:
+        if not (inside := self.inside):
             return None
         top = max(inside, key=lambda number: least(self.heights[number]))
         side = 1 if self.derivative(self.places[top].beta, 1) > 0 else -1
@@ -135,7 +140,7 @@ class Slope:
         beta, edge = self.places[top].beta, 0
         if top + side in inside:
             beta = brentq(self.derivative, beta, self.places[top + side].beta, args=(1,))
-        elif beta == (high if side > 0 else low):
+        elif beta == self.pool.betas[-1 if side > 0 else 0]:
             edge = side
         height = self.fluctuations(beta)
         is_open = {way: not self._falls_off(beta, height, top, way) for way in (-1, 1)}
@@ -144,25 +149,34 @@ class Slope:
 
     def _falls_off(self, beta: float, height: Fluctuations, top: int, side: int) -> bool:
         """Whether, on this side of the maximum, a drop or a descent is resolved."""
-        for place in self._usable_from(top, side):
-            if side * (place.beta - beta) <= 0:
-                continue
-            drop = self.drop(height, place.beta)
-            if drop.value > 0 and is_resolved(drop.estimate()):
-                return True
-            descent = self.fluctuations(place.beta, 1)
-            if drop.value > 0 > side * descent.value and is_resolved(descent.estimate()):
-                return True
+        if not is_resolved(sign_of_half(self.pool, beta, side).estimate(), SURE):
+            return False
+        for number in takewhile(self.inside.__contains__, count(top, side)):
+            there = self.places[number].beta
+            if side * (there - beta) > 0 and (drop := self.drop(height, there)).value > 0:
+                if is_resolved(drop.estimate()):
+                    return True
+                descent = self.fluctuations(there, 1)
+                if side * descent.value < 0 and is_resolved(descent.estimate()):
+                    return True
         return False
-
-    def _usable_from(self, number: int, side: int) -> Iterator[Place]:
-        while number in self.heights:
-            yield self.places[number]
-            number += side
 
     def _expansion(self, beta: float, order: int) -> Reals:
         """The derivatives in beta, from 0 to this order, of each cell's weight over Z."""
         return tilted(self.pool.weights(beta), self.pool.energies, self.pool.sign_sums, order)
+
+
+def sign_of_half(pool: Pool, beta: float, side: int) -> Fluctuations:
+    """The mean sign of the steps whose plaquette lies on this side of the full theory's mean.
+
+    At a peak they are one of the two phases, and noise in their sign would feign its weight.
+    """
+    weights = pool.weights(beta)
+    shares = weights * pool.sign_sums
+    weights *= side * (pool.energies - shares @ pool.energies / shares.sum()) > 0
+    units = weights / (weights @ pool.step_sums or math.nan)
+    value = float(units @ pool.sign_sums)
+    return pool.fluctuations(value, (units, pool.signs), (-value * units, None))
 
 
 def fisher_zero(pool: Pool, beta: float, variance: float) -> tuple[Estimate, Estimate] | None:
@@ -192,7 +206,7 @@ def fisher_zero(pool: Pool, beta: float, variance: float) -> tuple[Estimate, Est
     shift = -weights / slope  # of the zero, by a step of sign 1
     terms = (-(shift * energies).real, pool.signs), (-pool.weights(zero.real), None)
     if pool.lacking(zero.real, with_sign=True) or not is_resolved(
-        pool.fluctuations(1.0, *terms).estimate(), _LEAST_SLOPE_OF_Z
+        pool.fluctuations(1.0, *terms).estimate(), SURE
     ):
         return None
     real = pool.fluctuations(zero.real, (shift.real, pool.signs))

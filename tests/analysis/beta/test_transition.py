@@ -80,15 +80,22 @@ def test_the_end_of_the_range_is_no_peak_and_the_advice_leads_to_it(betas):
         (TwoPhases(signs=(0.003, 0.3)), (4.55, 4.62, 4.68, 4.74, 4.81), 1500),
         (HOPELESS, (4.74, 4.78, 4.82), 600),
         (NO_SIGN, (4.5, 4.55, 4.6), 300),
+        (TwoPhases(4.85, signs=(1e-4, 0.3)), (4.88, 4.92, 4.96, 5.0), 800),
     ],
-    ids=["a sign of 0.003", "a sign within its error of 0", "no transition nearby"],
+    ids=[
+        "a sign of 0.003",
+        "a sign within its error of 0",
+        "no transition nearby",
+        "one lost phase",
+    ],
 )
 @pytest.mark.parametrize("seeds", [10, slow(300)])
 def test_noise_makes_no_peak(truth, betas, steps, seeds):
-    for seed in range(seeds):
-        found = transition(truth, betas, steps, seed)
-        assert has_no_value(found), seed
-        assert found.warnings[0].startswith("no peak")
+    """A fall of three errors on both sides is chance in about one flat scan of a thousand."""
+    found = [transition(truth, betas, steps, seed) for seed in range(seeds)]
+    refused = [each for each in found if has_no_value(each)]
+    assert seeds - len(refused) <= seeds // 300
+    assert all(each.warnings[0].startswith("no peak") for each in refused)
 
 
 def test_a_maximum_counts_only_once_the_sign_is_resolved_on_both_flanks():

@@ -68,6 +68,7 @@ class PointAnalysis:
             canonical weights were measured.
         imaginary_cumulants: The imaginary parts, which the odd ones have at imaginary mu.
         doubts: Those of the warnings that more steps remove, for the target errors.
+        pressure_warnings: Those of the warnings that concern the pressure alone.
         sources: The histories behind it, for `plot`. `runs` says which runs they belong to.
         file: With `by_chain`, the run file of its one chain.
         chain: With `by_chain`, the number of that chain.
@@ -94,6 +95,7 @@ class PointAnalysis:
     sources: Sequence[PointRecord] = field(default=(), compare=False)
     file: str | None = None
     chain: int | None = None
+    pressure_warnings: tuple[str, ...] = ()
 
     @property
     def parameters(self) -> dict[str, object]:
@@ -110,6 +112,11 @@ class PointAnalysis:
     @property
     def runs(self) -> list[dict[str, object]]:
         return runs_of(self.sources)
+
+    def warnings_on(self, *names: str) -> tuple[str, ...]:
+        """Those that bear on any of these observables."""
+        others = () if "pressure" in names else self.pressure_warnings
+        return tuple(warning for warning in self.warnings if warning not in others)
 
     def summary(self) -> dict[str, Any]:
         """This point's entry in the JSON of `hpcsubset analyze`."""

@@ -11,7 +11,7 @@ Three routes give its change between two points, and a least-squares fit takes a
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -140,18 +140,22 @@ def _along(
                 )
 
     for row in rows:
-        result = replace(results[row], warnings=(*results[row].warnings, *warnings(row)))
+        result = _with_warnings(results[row], warnings(row))
         if row in integrals:
             result = _with_estimate(result, integrals[row].pressure, exact)
         yield row, result
 
 
 def _with_estimate(result: PointAnalysis, pressure: Estimate, exact: str) -> PointAnalysis:
-    pressure = pressure.against(exact_pressure(result.model, exact))
+    found = {"pressure": pressure.against(exact_pressure(result.model, exact))}
+    result = replace(result, observables=result.observables | found)
+    return _with_warnings(result, far_from_exact(found))
+
+
+def _with_warnings(result: PointAnalysis, warnings: Iterable[str]) -> PointAnalysis:
+    new = tuple(warnings)
     return replace(
-        result,
-        observables=result.observables | {"pressure": pressure},
-        warnings=(*result.warnings, *far_from_exact({"pressure": pressure})),
+        result, warnings=result.warnings + new, pressure_warnings=result.pressure_warnings + new
     )
 
 

@@ -59,10 +59,12 @@ def _draw(transitions: Sequence[Transition], canvas: Figure, is_wide: bool) -> N
     _frame_peaks(right, transitions)
     for axes in (left, right):
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    if left.get_legend_handles_labels()[0]:
+    if entries := len(left.get_legend_handles_labels()[0]):  # between the points and the crosses
         low, high = left.get_ylim()
-        left.set_ylim(bottom=low - 0.06 * (high - low) * len(lines))
-        left.legend(loc="lower left", handlelength=1.4, fontsize=8 if is_wide else 7)
+        left.set_ylim(bottom=low - 0.09 * (high - low) * entries)
+        legend: dict[str, Any] = {"loc": (0.02, 0.07), "fontsize": 8 if is_wide else 7}
+        box: dict[str, Any] = {"frameon": True, "edgecolor": "none", "framealpha": 1}
+        left.legend(handlelength=1.4, borderpad=0.1, labelspacing=0.2, **legend, **box)
     if right.get_legend_handles_labels()[0]:
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         columns = 1 + len(transitions) // 14

@@ -184,7 +184,7 @@ class _Painter:
                 own = (
                     r
                     for r in resolved
-                    if (self._variant(r), bool(r.warnings)) == (variant, is_doubtful)
+                    if (self._variant(r), bool(r.warnings_on(name))) == (variant, is_doubtful)
                 )
                 if found := data(name, list(own)):
                     face: dict[str, Any] = (

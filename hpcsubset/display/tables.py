@@ -37,7 +37,7 @@ class Results(list[Any]):
     def _repr_html_(self) -> str:
         if not self:
             return "[]"
-        rows = sorted(self, key=rank)
+        rows = [_only(each, self.observables) for each in sorted(self, key=rank)]
         common, scanned = _common_and_scanned(rows)
         marks, footnotes = _footnotes(rows, scanned)
         groups: list[list[_Column]] = [
@@ -60,15 +60,15 @@ def table(results: Sequence[Result], names: Sequence[str] = (), *, compact: bool
 
     A single result gets all details, as do all if not `compact`.
     """
-    rows = sorted(results, key=rank)
+    rows = [_only(each, names) for each in sorted(results, key=rank)]
     if len(rows) == 1 or not compact:
-        return "\n\n".join(repr(_only(each, names)) for each in rows)
+        return "\n\n".join(map(repr, rows))
     common, scanned = _common_and_scanned(rows)
     marks, footnotes = _footnotes(rows, scanned)
     *groups, last = _result_columns(rows, names)
     blocks = _blocks(_places(scanned), [*groups, [*last, ("warnings", *marks)]])
     if points := [each for each in rows if isinstance(each, PointAnalysis)]:
-        blocks += () if names else _numbered_blocks(points, scanned)
+        blocks += _numbered_blocks(points, scanned)
         if betas := {beta for each in points for beta in each.reweighted_from_beta or ()}:
             blocks.append(f"  reweighted from beta = {', '.join(map(str, sorted(betas)))}")
     below = [f"  {line}" for line in (*footnotes, *notes(rows))]
@@ -80,6 +80,7 @@ def _only(result: Result, names: Sequence[str]) -> Result:
         return result
     if isinstance(result, PointAnalysis):
         result = replace(result, canonical=None, cumulants=None, imaginary_cumulants=None)
+        result = replace(result, warnings=result.warnings_on(*names))
     return replace(result, observables={n: result.observables.get(n, Estimate()) for n in names})
 
 

@@ -47,3 +47,9 @@ def test_following_the_advice_removes_the_warning_and_the_shift():
     later = analysed([300] * 6, 1, (14,), discard=int(advice(first).split()[-1]))
     assert not advice(later)
     assert later.observables["plaquette"].against(0.4).pull == pytest.approx(0, abs=3)
+
+
+def test_one_early_step_in_the_tail_of_a_skewed_history_is_no_alarm():
+    plaquettes = 0.4 + 0.01 * noise(1000)
+    plaquettes[0] = 0.33
+    assert not advice(analyze_point(made_up({"plaquette": plaquettes})))

@@ -12,6 +12,7 @@ from hpcsubset.api.plot import save_figures
 from hpcsubset.display.figures import all_drawings
 from hpcsubset.display.point_figures import point_drawings
 from hpcsubset.display.style import COLUMN_WIDTH
+from hpcsubset.display.tables import table
 from hpcsubset.inputs.model_input import read_model
 from hpcsubset.storage.runs.run_file import Origin
 
@@ -77,6 +78,20 @@ def test_a_point_with_a_warning_is_an_open_symbol():
     figure = hpcsubset.plot([at(mu=0.1), at(steps=20)], exact="never")
     assert [each[2:] for each in series(figure.axes[0])] == [(False, [0.1]), (True, [0.3])]
     assert "with a warning" in legend(figure)
+
+
+def test_a_warning_on_the_pressure_casts_no_doubt_on_the_density():
+    points = [sampled(read_model("8x2", mu=mu, subset="tslice"), 600) for mu in (0, 0.05, 1)]
+    results = analyze_points(points, exact="never")
+    assert "too coarse for the pressure" in table(results, ["pressure"])
+    assert "too coarse" not in table(results, ["density"])
+    last = results[-1]
+    results[-1] = replace(last, warnings=last.pressure_warnings)
+    figure = hpcsubset.plot(results, observables="pressure,density", exact="never")
+    doubtful = [
+        [x for *_, is_open, xs in series(axes) if is_open for x in xs] for axes in figure.axes
+    ]
+    assert (1 in doubtful[0], 1 in doubtful[1]) == (True, False)
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,8 @@ def recover(
         f"{cause}, so this falls back to checkpoint {index.header.checkpoint}"
         for cause in reading.damage
     )
-    rows = {key: np.concatenate(blocks) for key, blocks in reading.blocks.items() if blocks}
+    found = reading.blocks  # each is let go once it is joined, which halves the memory
+    rows = {key: np.concatenate(blocks) for key in list(found) if (blocks := found.pop(key))}
     return replace(index, damage=notes), rows
 
 

@@ -96,7 +96,7 @@ def _draw_peaks(axes: Axes, line: Line, index: int, name: str) -> None:
 def _name_sides(axes: Axes) -> None:
     if axes.dataLim.xmin < 0 < axes.dataLim.xmax:
         axes.axvline(0, color=GREY, lw=0.5, ls=":")
-        axes.margins(y=0.12)
+        axes.margins(y=0.17)
         where: dict[str, Any] = {"xycoords": axes.get_xaxis_transform(), "va": "top", "size": 8}
         for text, side, edge in ((r"imaginary $\mu$", -1, "right"), (r"real $\mu$", 1, "left")):
             offset: dict[str, Any] = {"xytext": (3 * side, 0), "textcoords": "offset points"}

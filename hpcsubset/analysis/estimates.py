@@ -91,7 +91,7 @@ class Estimate:
         return 0 - self
 
     def __float__(self) -> float:
-        return math.nan if self.value is None else self.value
+        return math.nan if self.value is None else float(self.value)
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle leaves out the histories, which may be very large."""

@@ -9,13 +9,13 @@ _MOST_LISTED = 20
 
 
 def show(meter: ProgressMeter, reports: Sequence[TargetReport]) -> None:
-    """Add the error that is furthest from its target to the progress."""
+    """Add the error that is furthest from its target to the progress, or the longest search."""
     missing = [each for each in reports if not each.reached]
     meter.is_lower_bound = any(not each.trusted for each in missing)
     meter.remark = ""
     if missing:
         count = f"{len(reports) - len(missing)} of {len(reports)} targets reached; "
-        worst = max(missing, key=lambda each: each.excess)
+        worst = max(missing, key=lambda each: (each.excess, each.steps))
         meter.remark = (count if len(reports) > 1 else "") + _line(worst, reports)
 
 

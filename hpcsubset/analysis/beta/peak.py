@@ -65,11 +65,11 @@ class Maximum(NamedTuple):
     beta: float
     height: Estimate
     open_sides: tuple[int, ...]  # -1 and +1, where it is not known to fall off
-    edge: int  # -1 or +1 if it lies at the lowest or highest run, or else 0
+    edge: int  # -1 or +1 if it lies at the lowest or highest run, which is an open side, or else 0
 
     @property
     def is_peak(self) -> bool:
-        return not (self.open_sides or self.edge)
+        return not self.open_sides
 
     @property
     def least_height(self) -> float:

@@ -189,8 +189,13 @@ class PeakSearch:
                 f"no peak: the plaquette rises fastest between beta = {gap[0]:g} and {gap[1]:g}, "
                 f"whose runs do not overlap: add a run at beta = {middle:g}"
             )
-        if self.slope and self.maximum:
-            return f"no peak: {_open_side(self.slope, self.maximum)}"
+        if self.slope and (top := self.maximum):
+            # A flat scan does not tell on which side the peak lies, so it must grow on both.
+            sides = [_open_side(self.slope, top, side) for side in top.open_sides]
+            return (
+                "no peak: the highest susceptibility that is well known lies at beta = "
+                f"{top.beta:.4g}, but {'; also, '.join(sides)}"
+            )
         if any(is_resolved(place.sign) for slope in self.slopes for place in slope.places):
             return "no peak, since the runs are too short to be reweighted: add steps"
         return (
@@ -208,24 +213,20 @@ def _few_passages(pool: Pool, beta_c: float) -> Iterator[str]:
         )
 
 
-def _open_side(slope: Slope, top: Maximum) -> str:
-    """What hides a flank of the maximum, and the fix."""
-    pool, side = slope.pool, top.edge or top.open_sides[0]
-    where = f"the highest susceptibility that is well known lies at beta = {top.beta:.4g}"
-    if top.edge:
-        return f"{where}, where the runs end: add a run at beta = {next_beta(pool, side):g}"
+def _open_side(slope: Slope, top: Maximum, side: int) -> str:
+    """What hides this flank of the maximum, and the fix."""
+    pool = slope.pool
+    if side == top.edge:
+        return f"the runs end there: add a run at beta = {next_beta(pool, side):g}"
     beyond = [place for place in slope.places[::side] if side * (place.beta - top.beta) > 0]
     end = next((place for place in beyond if not place.is_usable), None)
     if end and not is_resolved(end.sign):
         return (
-            f"{where}, but the sign is not resolved {_SIDES[side]} that, at beta = {end.beta:.4g}: "
+            f"the sign is not resolved {_SIDES[side]} that, at beta = {end.beta:.4g}: "
             "add steps there, or take a larger subset"
         )
     further = next_beta(pool, end.lacking if end else side)
-    return (
-        f"{where}, but no fall {_SIDES[side]} that is resolved: add steps, or a run at beta = "
-        f"{further:g}"
-    )
+    return f"no fall {_SIDES[side]} that is resolved: add steps, or a run at beta = {further:g}"
 
 
 def _sampled_plaquette(pool: Pool, beta: float) -> Fluctuations:

@@ -26,8 +26,8 @@ def transition(truth, betas, steps, seed=1, **physics):
     return PeakSearch(truth.scan(betas, steps, seed, **physics)).transition()
 
 
-def advised_beta(found):
-    return float(re.search(r"a run at beta = ([\d.]+)", found.warnings[0])[1])
+def advised_betas(found):
+    return list(map(float, re.findall(r"a run at beta = (\d+\.?\d*)", found.warnings[0])))
 
 
 def has_no_value(found):
@@ -63,14 +63,15 @@ def test_every_result_is_that_of_the_closed_form():
         assert abs(each.value - exact) < 4 * each.error < 0.15 * exact, name
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3, *map(slow, range(4, 20))])
 @pytest.mark.parametrize("betas", [[4.82, 4.86, 4.9, 4.94], [5.05, 5.1, 5.15]])
-def test_the_end_of_the_range_is_no_peak_and_the_advice_leads_to_it(betas):
-    found = transition(NO_SIGN, betas, 2000)
+def test_the_end_of_the_range_is_no_peak_and_the_advice_leads_to_it(betas, seed):
+    found = transition(NO_SIGN, betas, 2000, seed)
     assert has_no_value(found)
-    assert not min(betas) <= advised_beta(found) <= max(betas)
+    assert not any(min(betas) <= beta <= max(betas) for beta in advised_betas(found))
     for _ in range(4):
         if has_no_value(found):
-            found = transition(NO_SIGN, betas := [*betas, advised_beta(found)], 2000)
+            found = transition(NO_SIGN, betas := [*betas, *advised_betas(found)], 2000, seed)
     assert abs(found.observables["beta_c"].against(5.0).pull) < 4
 
 
@@ -112,7 +113,7 @@ def test_a_maximum_counts_only_once_the_sign_is_resolved_on_both_flanks():
 def test_a_jump_between_two_runs_is_pointed_out():
     found = transition(NO_SIGN, (4.8, 4.84, 5.16, 5.2), 500)
     assert has_no_value(found)
-    assert advised_beta(found) == 5.0
+    assert advised_betas(found) == [5.0]
 
 
 def test_chains_that_stay_in_their_phases_are_not_trusted():

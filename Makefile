@@ -15,6 +15,9 @@ PARALLEL := .venv-parallel
 # If the first is activated, its mpicc and mpirun must not stand in for the system's.
 export PATH := $(subst $(CURDIR)/$(SERIAL)/bin:,,$(PATH))
 
+# The tests start hundreds of processes, and each would compile its modules again.
+unexport PYTHONDONTWRITEBYTECODE
+
 KERNELS := pyproject.toml setup.py $(shell find cython_kernels -type f)
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
 EXAMPLE := build/example

@@ -25,6 +25,7 @@ NAMES = ("beta_c", *_AT_THE_PEAK, *_STEEPEST, *_FISHER_ZERO)
 FEWEST_PASSAGES = 40
 
 _SIDES = {-1: "below", 1: "above"}
+_PLATEAU = 2  # widths of the histogram, within which a true peak falls off
 
 
 @dataclass(frozen=True)
@@ -225,8 +226,12 @@ def _open_side(slope: Slope, top: Maximum, side: int) -> str:
             f"the sign is not resolved {_SIDES[side]} that, at beta = {end.beta:.4g}: "
             "add steps there, or take a larger subset"
         )
-    further = next_beta(pool, end.lacking if end else side)
-    return f"no fall {_SIDES[side]} that is resolved: add steps, or a run at beta = {further:g}"
+    ways = [end.lacking if end else side]
+    reach = side * (pool.betas[-1 if side > 0 else 0] - top.beta) / width_at(pool, top.beta)
+    if reach > _PLATEAU and -ways[0] not in top.open_sides:  # the other fall may be chance
+        ways.append(-ways[0])
+    runs = " and ".join(f"a run at beta = {next_beta(pool, way):g}" for way in ways)
+    return f"no fall {_SIDES[side]} that is resolved: add steps, or {runs}"
 
 
 def _sampled_plaquette(pool: Pool, beta: float) -> Fluctuations:

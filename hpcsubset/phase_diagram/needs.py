@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from hpcsubset.analysis.beta.peak import NOISE, Maximum, Slope
+from hpcsubset.analysis.beta.peak import NOISE, Maximum, Place, Slope
 from hpcsubset.analysis.beta.pool import Pool
 from hpcsubset.analysis.beta.scan import crossing_beta, width_at
 from hpcsubset.analysis.beta.transition import FEWEST_PASSAGES, PeakSearch
@@ -100,7 +100,7 @@ class Judge:
 
     def _refining(self, slope: Slope, series: Fluctuations, was_predicted: bool) -> Need:
         pool, beta, beta_c = slope.pool, series.value, series.estimate()
-        peak = Peak(beta_c, _full_width(slope, beta), _sign_near(slope, beta))
+        peak = Peak(beta_c, _full_width(slope, beta), _place_near(slope, beta).sign)
         excess = (beta_c.statistical / allowed_error(self._settings.target, beta)) ** 2
         passages = max(pool.passages(beta), 1)
 
@@ -188,13 +188,14 @@ class Judge:
     def _rivals(self, top: Maximum) -> Iterator[tuple[float, float]]:
         """The places, with their widths, at which the susceptibility may be higher still.
 
-        Where the sign hides it, that of the sampled weight stands in for it.
+        Where the sign or a missing run hides it, that of the sampled weight stands in for it.
         """
         count, (low, high) = self._runs.scan.lattice.plaquette_count, self._settings.range
         highest = [(beta, width, x + NOISE * dx) for beta, width, x, dx in self._heights()]
-        for pool in self._search.scan.pools():
-            width = width_at(pool, beta := min(max(crossing_beta(pool), low), high))
-            highest.append((beta, width, 1 / (count * width**2)))
+        for slope in self._search.slopes:
+            width = width_at(slope.pool, beta := min(max(crossing_beta(slope.pool), low), high))
+            if not _place_near(slope, beta).is_usable:
+                highest.append((beta, width, 1 / (count * width**2)))
         for beta, width, height in highest:
             if height > (top.height.value or 0) and abs(beta - top.beta) > 2 * width:
                 yield beta, width
@@ -258,7 +259,7 @@ class Judge:
         beta = search.maximum.beta if search.maximum else float(slope.pool.betas[-1])
         width = width_at(slope.pool, beta)
         precision = min(allowed_error(self._settings.target, beta) / width, 1 / 3)
-        flank = _sign_near(slope, beta - width)
+        flank = _place_near(slope, beta - width).sign
         if not (flank.value and flank.error and precision):
             return 0.0
         largest = min(abs(flank.value) + NOISE * flank.error, forecast.largest_sign)
@@ -281,8 +282,8 @@ def _full_width(slope: Slope, beta: float) -> float:
     return max(1 / math.sqrt(max(count * slope.derivative(beta, 0), sampled**-2)), sampled / 2)
 
 
-def _sign_near(slope: Slope, beta: float) -> Estimate:
-    return min(slope.places, key=lambda place: abs(place.beta - beta)).sign
+def _place_near(slope: Slope, beta: float) -> Place:
+    return min(slope.places, key=lambda place: abs(place.beta - beta))
 
 
 def _steps_near(pool: Pool) -> Iterator[int]:

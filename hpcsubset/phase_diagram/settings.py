@@ -76,7 +76,8 @@ class Settings:
 
     def stored(self) -> dict[str, Any]:
         """For JSON, as they would be typed."""
-        return {name: _typed(self.given[name]) for name in _STORED if name in self.given}
+        typed = {name: _typed(self.given[name]) for name in _STORED if name in self.given}
+        return typed | {"mu": ",".join(map(str, typed["mu"]))}  # [0.0, 0.2] would get a warning
 
 
 def make_settings(output: Path, given: Given, stored: Given | None) -> Settings:

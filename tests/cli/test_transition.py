@@ -127,8 +127,9 @@ def test_a_killed_job_goes_on_with_other_ranks_and_a_tighter_target(command):
         wait_for(lambda: command("status line --json")[0]["steps_done"] > 900, job)
         (status,) = command("status line --json")
     assert (status["state"], status["finished"]) == ("running", False)
-    done = launch(*words, "--target-error", "beta_c=0.05", "--json", ranks=3)
-    assert done.returncode == 0, done.stderr
+    tighter = "transition --output line --resume --target-error beta_c=0.05 --json --quiet"
+    done = launch(*split(tighter), ranks=3)
+    assert (done.returncode, done.stderr) == (0, "")
     targets = json.loads(done.stdout)["targets"]
     assert all(each["reached"] and each["error"] <= 0.05 for each in targets)
 

@@ -83,15 +83,17 @@ def test_every_round_has_a_chain_for_each_rank(ranks):
 
 @pytest.mark.slow
 def test_a_tiny_sign_of_one_phase_gets_the_steps_and_an_estimate_of_their_number():
-    truth, guesses = TwoPhases(signs=(0.001, 0.3)), []
+    truth, guesses, shares = TwoPhases(signs=(0.001, 0.3)), [], []
     for seed in range(10):
         _, rounds = planned({0.4: truth}, seed, beta="4.8:5", target_error="beta_c=0.02")
         entries = [each.logbook.entries[0] for each in rounds]
         end, points = entries[-1].report, rounds[-1].points
         assert abs(end.value - truth.beta_c) < 4 * end.error
         guesses += (e.expected_steps / end.steps for e in entries if "one side" in e.report.remark)
-        low = [point for point in points if point.model.beta < truth.beta_c + 0.02]
-        assert seconds_at(0.4, low) > seconds_at(0.4, points) / 2
+        in_that_phase = [p for p in points if truth.upper_share(p.model.beta, sampled=True) < 0.1]
+        shares.append(seconds_at(0.4, in_that_phase) / seconds_at(0.4, points))
+    assert min(shares) > 1 / 2
+    assert np.mean(shares) > 3 / 4
     assert 1 / 3 < np.median(guesses) < 3
 
 

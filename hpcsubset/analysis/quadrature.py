@@ -16,10 +16,11 @@ from hpcsubset.physics.su3 import Reals
 
 _Mask = NDArray[np.bool_]
 
-_REACH = 4  # intervals on either side, if they are at least half as wide as the one in question
+_REACH = 6  # intervals on either side, if they are at least half as wide as the one in question
 _MOST_POINTS = 10  # on one side
-_LENGTHS = 2.0 ** np.arange(-1.5, 3.1, 0.75)  # the poles' distance, in units of the interval
+_LENGTHS = 2.0 ** np.arange(0, 3.1, 0.75)  # the poles' distance, in units of the interval
 _SIZES = 2.0 ** np.arange(-9, 5.1, 2)  # in units of the range of the values
+_LEAST_SIZE = 10  # in units of the noise: a smaller prior would flatten a weak signal, and bias it
 _JUMPS = ((0, 1), (-1, 1), (0, 2), (-1, 0), (1, 2))  # where one may lie, if the interval is (0, 1)
 _JUMP_PLACES = (0.211, 0.789)  # within the interval, with the mean and variance of any place
 _JUMP_CHANCE = 0.03  # of each of these, before the data are seen
@@ -107,8 +108,9 @@ def _kriging(
     smooth[0] = smooth[0] + _JITTER * np.eye(len(x))
     regions = [(0, 0, 0), *((max(a, -low), b, t) for a, b in _JUMPS for t in _JUMP_PLACES)]
     rough = zip(*(_jump(places - low, is_slope, *region) for region in regions), strict=True)
+    squares = _SIZES**2 + (_LEAST_SIZE * np.median(noise)) ** 2
     among, towards, prior = (  # each with the axes jump, size and length
-        np.multiply.outer(_SIZES**2, own) + np.array(more)[:, None, None]
+        np.multiply.outer(squares, own) + np.array(more)[:, None, None]
         for own, more in zip(smooth, rough, strict=True)
     )
     count, free = trend.shape

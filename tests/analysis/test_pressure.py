@@ -131,12 +131,16 @@ def test_a_real_scan_gives_the_exact_pressure():
     [(1, "phase-quenched", "tslice"), (1, "subset", "full"), (0.5j, "subset", "tslice")],
 )
 def test_the_pulls_spread_as_they_should(unit, ensemble, subset):
+    """The error of the grid is the same for all seeds, so only the statistical one is a spread."""
     grid = unit * np.linspace(0, 0.5, 9)
     scans = [scan(grid, ensemble, 300, seed, lattice="4x2", subset=subset) for seed in range(40)]
-    pulls = np.array([[r.observables["pressure"].pull for r in each[1:]] for each in scans])
+    found = [[r.observables["pressure"] for r in each[1:]] for each in scans]
+    rows = np.array([[(x.pull, x.value, x.statistical) for x in each] for each in found])
+    pulls, values, errors = rows.transpose(2, 0, 1)
     print("means", pulls.mean(axis=0).round(2), "spreads", pulls.std(axis=0).round(2))
     assert abs(pulls.mean()) < 0.4
-    assert 0.75 < pulls.std() < 1.25
+    assert pulls.std() < 1.25
+    assert 0.75 < np.std((values - values.mean(axis=0)) / errors) < 1.25
 
 
 @pytest.mark.slow

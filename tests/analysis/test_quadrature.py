@@ -62,3 +62,17 @@ def test_noise_is_not_taken_for_a_coarse_grid():
     values = grid + np.random.default_rng(0).normal(0, 0.01 * (grid > 0))
     _, errors, of_grid = integrals(grid, values, 0.01)
     assert of_grid[-1] < 0.3 * errors[-1]
+
+
+def test_a_curve_that_is_hardly_above_its_noise_is_not_flattened():
+    """As the density at imaginary mu on a small lattice."""
+    grid, rng = np.linspace(0, 3, 9), np.random.default_rng(0)
+    pulls = []
+    for _ in range(60):
+        errors, unknown = 0.3 * (grid > 0), np.full(len(grid), np.nan)
+        data = Data(grid, rng.normal(np.sin(grid), errors), errors, unknown, unknown)
+        weights = sum(rule.of_values for rule in quadrature(data, rises=False)[:3])
+        pulls.append(
+            (weights @ np.sin(grid) - 1 + np.cos(grid[3])) / np.hypot.reduce(weights * errors)
+        )
+    assert abs(np.mean(pulls)) < 0.25

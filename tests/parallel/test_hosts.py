@@ -38,7 +38,9 @@ class Hosts:
         self.call("left", f"ip link add cable type veth peer name cable netns {holders['right']}")
         for name, address in ADDRESSES.items():
             self.call(name, f"ip address add {address}/24 dev cable")
+            self.call(name, "ip link set cable addrgenmode none")  # no IPv6 address to wait for
             self.call(name, "ip link set cable up")
+        self.wait_for_cable()
         cases = (
             f'{name}) exec {shlex.join(entering(pid))} sh -c "$*";;'
             for name, pid in holders.items()
@@ -50,6 +52,13 @@ class Hosts:
     def call(self, name, line):
         command = [*entering(self._holders[name]), *shlex.split(line)]
         return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+    def wait_for_cable(self):
+        """The kernel takes up to a second to call a link running, and MPI cannot start before."""
+        deadline = time.monotonic() + 30
+        while not all("state UP" in self.call(name, "ip link show cable") for name in ADDRESSES):
+            assert time.monotonic() < deadline, "the cable has not come up"
+            time.sleep(0.1)
 
     @contextmanager
     def job(self, names, line, **env):
@@ -133,5 +142,6 @@ def test_a_job_whose_cable_is_cut_ends_itself_at_a_stop(hosts):
         kill(process)  # mpirun itself still waits for the other host
         job = finish(process)
     hosts.call("right", "ip link set cable up")
+    hosts.wait_for_cable()
     assert "did not stop within 1 s of SIGUSR1" in job.stderr
     assert_resumes_bit_for_bit(hosts, ["left", "right"])

@@ -114,5 +114,7 @@ def wait_for(condition, process, timeout=60):
     deadline = time.monotonic() + timeout
     while not condition():
         assert process.poll() is None, f"the job ended early: {finish(process)}"
-        assert time.monotonic() < deadline, "the job did not get there in time"
+        if time.monotonic() > deadline:
+            kill(process)
+            pytest.fail(f"the job did not get there in time: {finish(process)}")
         time.sleep(0.02)

@@ -89,8 +89,7 @@ def transition_job(
             points, logbook = ranks.on_root(partial(plan, earlier))
             if logbook.finished:
                 break
-            planned = sum(point.chains * point.steps for point in points)
-            show = progress and partial(_show, progress, max(logbook.expected_steps - planned, 0))
+            show = progress and _in_steps(progress, planner, Round(points, logbook))
             ran = run_job(settings.of_round(points), show, note=note, communicator=ranks, stop=stop)
             reason, earlier = ran.reason or stop.agreed(ranks), logbook
         results = ranks.on_root(partial(_results, settings, planner, logbook))
@@ -102,10 +101,10 @@ def _next_round(settings: Settings, planner: Planner, earlier: Logbook | None, r
     """An unfinished round goes on, unless it was planned for another request or other ranks."""
     if (path := settings.output / RUN_FILE).exists():
         run = read_run(path)
+        planner.take(run.points)
         is_same = earlier and (earlier.request, earlier.ranks) == (settings.stored(), ranks)
         if earlier and is_same and not run.finished and not earlier.finished:
             return Round(tuple(map(point_of, run.points)), earlier)
-        planner.take(run.points)
     return planner.next_round(earlier)
 
 
@@ -126,5 +125,16 @@ def _results(
     return transitions, tuple(reports)
 
 
-def _show(progress: Progress, later_steps: int, done: float, total: int) -> None:
-    progress(done, total + later_steps)
+def _in_steps(progress: Progress, planner: Planner, planned: Round) -> Progress:
+    """For one round. That weights its steps by their cost, in a unit that the next one changes."""
+    before = sum(scan.steps for scan in planner.scans)
+    after = sum(point.chains * point.steps for point in planned.points)
+    work = None
+
+    def show(done: float, total: int) -> None:
+        nonlocal work
+        work = work or total - done
+        left = (after - before) * (total - done) / (work or 1)
+        progress(after - left, max(planned.logbook.expected_steps, after))
+
+    return show

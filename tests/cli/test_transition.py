@@ -49,6 +49,15 @@ def test_analyze_finds_in_the_folder_what_the_job_has_found(finished, command):
     assert (status["state"], status["steps"]) == ("finished", found.steps)
 
 
+def test_the_progress_counts_the_measured_steps_and_never_goes_back(finished, tmp_path):
+    shutil.copytree(finished[0], tmp_path / "line")
+    shown, more = [], {"mu": 0.3, "steps": 1000, "output": tmp_path / "line", "resume": True}
+    outcome = hpcsubset.transition(**more, progress=lambda done, total: shown.append(done))
+    assert shown == sorted(shown)
+    assert shown[0] == finished[1].targets[0].steps
+    assert shown[-1] == sum(each.steps for each in outcome.targets)
+
+
 def test_stopped_jobs_make_the_same_runs_as_one_that_is_not(finished, command):
     first = command(f"transition {SMALL} --wall-time 0.2 --json", 75)
     assert (first["finished"], first["targets"][0]["reached"]) == (False, False)

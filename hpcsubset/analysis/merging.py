@@ -79,8 +79,7 @@ def _merged(sources: Sequence[_Source]) -> tuple[PointRecord, list[str]]:
     for source in sources:
         path, damage, record = source
         warnings += damage
-        done = sum(chain.steps for chain in record.chains)
-        if done < (planned := record.point.steps * len(record.chains)):
+        if (done := record.steps) < (planned := record.point.steps * len(record.chains)):
             warnings.append(f"{path} is unfinished, with {done} of this point's {planned} steps")
         for chain in record.chains:
             copies[chain.stream].append((source, chain))

@@ -297,11 +297,10 @@ def subsets_of(points: Sequence[PointRecord]) -> tuple[str, ...]:
 
 def _partly_measured(point: PointRecord, names: Iterable[str]) -> Iterator[str]:
     """Merged runs may differ in what they have measured."""
-    total = sum(chain.steps for chain in point.chains)
     for name in names:
-        if 0 < (steps := sum(chain.steps for chain in chains_with(point, name))) < total:
+        if 0 < (steps := sum(chain.steps for chain in chains_with(point, name))) < point.steps:
             what = "canonical weights" if name == COLUMN else name
-            yield f"only {steps} of the {total} steps have measured the {what}"
+            yield f"only {steps} of the {point.steps} steps have measured the {what}"
 
 
 def _unresolved(ratios: Ratios | None) -> Iterator[str]:

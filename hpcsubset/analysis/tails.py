@@ -17,10 +17,9 @@ _FEWEST_VISITS = 10  # to where a tail is cut off, for the cut to count
 
 def tail_index(point: PointRecord, derivatives: float) -> float:
     """alpha, for a column with so many derivatives of the weight. Canonical weights have all."""
-    steps = sum(chain.steps for chain in point.chains)
     subsets = {chain.subset for chain in point.chains if chain.steps}
     return min(
-        (_index(point.model, each, steps, derivatives) for each in subsets), default=math.inf
+        (_index(point.model, each, point.steps, derivatives) for each in subsets), default=math.inf
     )
 
 

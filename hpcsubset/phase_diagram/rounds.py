@@ -54,7 +54,7 @@ class Scan:
 
     @property
     def steps(self) -> int:
-        return sum(chain.steps for record in self.records for chain in record.chains)
+        return sum(record.steps for record in self.records)
 
     @property
     def label(self) -> str:

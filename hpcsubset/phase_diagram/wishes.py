@@ -65,7 +65,7 @@ class Runs:
     ) -> None:
         """`records` are the scan's points in the run file, and `search` is their analysis."""
         self._settings, self.scan, self._records, self._search = settings, scan, records, search
-        self._started = [record for record in records if _steps(record)]
+        self._started = [record for record in records if record.steps]
         pools = search.scan.pools() if search else []
         paces = {(r.model.beta, r.model.subset.name): _pace(r.point) for r in records}
         self._taus = {r.beta: r.tau * paces[r.beta, r.subset] for pool in pools for r in pool.runs}
@@ -90,7 +90,7 @@ class Runs:
         best = min([smallest, *allowed], key=noise.effort)
         if not there:
             return Wish(best, max(steps or 0, FIRST_STEPS), is_new=True)
-        steps = max(sum(map(_steps, there)), FIRST_STEPS) if steps is None else steps
+        steps = max(sum(each.steps for each in there), FIRST_STEPS) if steps is None else steps
         old = min(map(point_of, there), key=noise.effort)
         is_taken = any(record.model.subset == best.model.subset for record in there)
         gain = noise.effort(old) / noise.effort(best)
@@ -133,10 +133,10 @@ class Runs:
         usable = [each for each in self._started if max(c.steps for c in each.chains) > 1]
         if not usable:
             return _Noise(0.5, 2 * _FIRST_TAU * _FIRST_SIGN**2, _MOST_GROWTH**2)
-        record = min(usable, key=lambda each: (abs(each.model.beta - beta), -_steps(each)))
+        record = min(usable, key=lambda each: (abs(each.model.beta - beta), -each.steps))
         signs = columns(record, "sign")
         fresh = float(np.mean(np.concatenate([np.diff(chain) for chain in signs]) ** 2) / 2)
-        square = float(np.concatenate(signs).mean() ** 2 + fresh / _steps(record))
+        square = float(np.concatenate(signs).mean() ** 2 + fresh / record.steps)
         members = _members(point_of(record))
         return _Noise(fresh * members**_NOISE_POWER, 2 * self._tau(beta) * square, members)
 
@@ -160,7 +160,3 @@ def _members(point: Point) -> int:
 def _pace(point: Request) -> float:
     """Its link updates per step, over the usual ones."""
     return point.options.updates / usual_visits(point.model) or 1
-
-
-def _steps(record: PointRecord) -> int:
-    return sum(chain.steps for chain in record.chains)

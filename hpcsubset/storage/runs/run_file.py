@@ -63,6 +63,11 @@ class PointRecord:
     def ensemble(self) -> Ensemble:
         return self.point.options.sampled
 
+    @property
+    def steps(self) -> int:
+        """Those that all its chains have measured."""
+        return sum(chain.steps for chain in self.chains)
+
     def parameters(self) -> dict[str, object]:
         return self.model.parameters() | {"ensemble": self.point.parameters()["ensemble"]}
 

@@ -1,7 +1,7 @@
 """What a chain on 4x4x4x4 gains by measuring only what is asked for, and by today's sweep.
 
-The yardstick has the settings of release 0.3.0: all observables, and its hits and route. It runs on
-today's kernels, so the gain over that release itself is larger.
+The yardstick has the settings of release 0.3.0: all observables, its sweep and its draws. It runs
+on today's kernels, so the gain over that release itself is larger.
 """
 
 import time
@@ -20,6 +20,9 @@ from hpcsubset.sampling.options import USUAL, ChainOptions
 from hpcsubset.storage.runs.description import Request
 
 _WARMUP = 40
+_YARDSTICK = ChainOptions(
+    PHASE_QUENCHED.name, warmup=_WARMUP, hits=6, route="folded", ordered_draws=False
+)
 
 
 class Case(NamedTuple):
@@ -57,10 +60,9 @@ def tuned_step(case: Case, isa: str, seconds: float, lattice: str) -> TunedStep:
     request = Request(
         model, options=ChainOptions(PHASE_QUENCHED.name, warmup=_WARMUP, observables=names)
     )
-    earlier = ChainOptions(PHASE_QUENCHED.name, warmup=_WARMUP, hits=6, route="folded")
     points = [
         choose_subset(request, isa) if model.subset.is_automatic else resolved(request),
-        resolved(Request(model.with_subset(case.yardstick), options=earlier)),
+        resolved(Request(model.with_subset(case.yardstick), options=_YARDSTICK)),
     ]
     chains = [Chain(make_engine(p.model, p.engine, isa), p.options, (0,)) for p in points]
     for chain in chains:

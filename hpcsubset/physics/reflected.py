@@ -1,7 +1,7 @@
 """Reflected subsets: some sites' links are overrelaxed. See docs/internals/reflected.md.
 
 A member draws the same subset if its coins fall the other way on the sites that it has reflected.
-That holds only while the draw does not look at the field.
+That holds only while the draw looks at nothing that differs between the members.
 """
 
 import functools
@@ -75,26 +75,26 @@ class ReflectedSubset(Subset):
 
     def reflect(self, links: Links) -> Links:
         """The field with every site reflected. Going backwards undoes going forwards."""
-        result = links.reshape(-1, 3, 3).copy()
-        own = np.array(self.groups, np.intp).reshape(-1, 2 * self.lattice.dimensions)
-        is_backwards = np.array(self.backwards, bool)[:, None]
-        each = np.arange(len(own))[:, None]
-        for numbers in np.where(is_backwards, own[:, ::-1], own).T:
-            # Both are multiplied from the left, so the product stays up to date beside the link.
-            link = result[numbers]
-            both = np.concatenate([link, link @ _staples(self.lattice, result, numbers)], axis=2)
-            for forwards, backwards in zip(_SUBGROUPS, _SUBGROUPS[::-1], strict=True):
-                rows = np.where(is_backwards, backwards, forwards)
-                corner = both[each[..., None], rows[..., None], 3 + rows[:, None]]
-                both[each, rows] = _overrelaxation(corner) @ both[each, rows]
-            result[numbers] = both[..., :3]
-        return result.reshape(links.shape)
+        turns = tuple(sorted(zip(self.groups, self.backwards, strict=True)))
+        given = np.asarray(links, np.complex128).tobytes()
+        return _reflected(self.lattice, given, turns).reshape(links.shape).copy()
 
     def draw(self, links: Links, beta: float, rng: np.random.Generator) -> Self:
         sizes = level_sizes(self.lattice, self.budget)
         sites = _spread(self.lattice, sum(sizes), rng)
         levels = np.repeat(np.arange(len(sizes)), sizes)
         return self._on(sites, rng.random(len(sites)) < 0.5, levels)
+
+    def ordered(self, links: Links) -> Self:
+        """The sites that change most come first, where a level has only one to turn the phase."""
+        groups = np.array(self.groups, np.intp).reshape(-1, self.lattice.dimensions, 2)
+        old, new = (each.reshape(-1, 3, 3)[groups] for each in (links, self.reflect(links)))
+        # The sum of new old^dagger over a site's links, taken outwards. Its norm is largest if the
+        # reflection is a mere gauge transformation, and does not tell old from new.
+        overlaps = new[:, :, 0] @ dagger(old[:, :, 0]) + dagger(new[:, :, 1]) @ old[:, :, 1]
+        order = np.linalg.norm(overlaps.sum(axis=1), axis=(1, 2)).argsort(kind="stable")
+        sites, backwards = np.array(self.sites, np.intp), np.array(self.backwards, bool)
+        return self._on(sites[order], backwards[order], np.array(self.levels, np.intp))
 
     def encode(self) -> Draw:
         draw = np.zeros(self.lattice.extents, np.uint8)
@@ -141,6 +141,27 @@ def level_sizes(lattice: Lattice, budget: int) -> tuple[int, ...]:
     singles = min(max(levels - 14, 1), 5, levels)
     pairs = min(levels - singles, available - levels)
     return (1,) * singles + (2,) * pairs + (1,) * (levels - singles - pairs)
+
+
+@functools.lru_cache(maxsize=1)
+def _reflected(
+    lattice: Lattice, links: bytes, turns: tuple[tuple[tuple[int, ...], bool], ...]
+) -> Links:
+    """For the links and the coin of each site. A step needs it for the order and for the sum."""
+    result = np.frombuffer(links, np.complex128).reshape(-1, 3, 3).copy()
+    own = np.array([group for group, _ in turns], np.intp).reshape(-1, 2 * lattice.dimensions)
+    is_backwards = np.array([coin for _, coin in turns], bool)[:, None]
+    each = np.arange(len(own))[:, None]
+    for numbers in np.where(is_backwards, own[:, ::-1], own).T:
+        # Both are multiplied from the left, so the product stays up to date beside the link.
+        link = result[numbers]
+        both = np.concatenate([link, link @ _staples(lattice, result, numbers)], axis=2)
+        for forwards, backwards in zip(_SUBGROUPS, _SUBGROUPS[::-1], strict=True):
+            rows = np.where(is_backwards, backwards, forwards)
+            corner = both[each[..., None], rows[..., None], 3 + rows[:, None]]
+            both[each, rows] = _overrelaxation(corner) @ both[each, rows]
+        result[numbers] = both[..., :3]
+    return result
 
 
 def _overrelaxation(w: Links) -> Links:

@@ -87,6 +87,10 @@ class Subset(ABC):
         self.check_named()
         return self
 
+    def ordered(self, links: Links) -> Self:
+        """This draw in the order in which its phases cancel best. Its members agree on that."""
+        return self
+
     def encode(self) -> Draw:
         """What `draw` chose, for a file."""
         raise NotImplementedError

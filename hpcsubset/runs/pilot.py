@@ -298,7 +298,7 @@ class _Pilot:
 
         def row(links: Links) -> Reals:
             self._poll()
-            subset = model.subset.draw(links, model.beta, self._generator())
+            subset = point.options.draw(model, links, self._generator())
             sums = sum_alone(engine, links, subset, extras)
             found = measure(
                 Sample(engine, sum_alone, links, subset, sums, sums.abs_mean, _NO_MEANS)

@@ -29,6 +29,7 @@ from hpcsubset.runs.cost import estimated_step
 from hpcsubset.runs.settings import SCANNED, RunSettings
 from hpcsubset.sampling.ensembles import ENSEMBLES
 from hpcsubset.sampling.measurement import columns
+from hpcsubset.sampling.options import UNFLAGGED
 from hpcsubset.storage.gauge.link_files import read_links
 from hpcsubset.storage.lease import lease_of
 from hpcsubset.storage.runs.description import AUTO, ROW_LABELS, Description, Job, Point, Request
@@ -217,7 +218,7 @@ def _continued(path: Path, old: Request, request: Request) -> Request:
     """`old` with the steps, targets and chains of `request`, whose other settings must agree."""
     stored, asked = old.parameters(), request.parameters()
     # What is left to the program agrees with the choice that it has made.
-    fixed = asked.keys() - {*_TELL_APART, "steps", "target_error", "subset_reason", "hits", "route"}
+    fixed = asked.keys() - {*_TELL_APART, "steps", "target_error", "subset_reason", *UNFLAGGED}
     for each in (stored, asked):  # under the name of the flag
         each["observables"] = each["observable_list"]
     fixed.remove("observable_list")

@@ -95,11 +95,11 @@ class Chain:
     def _metropolis(self, extras: Extras) -> Trial:
         """Propose new links, sum their subset, and let the rule keep them or the present ones."""
         if self.rule.compares and math.isnan(self._log_excess):
-            self.subset = self.subset.draw(self.links, self._model.beta, self._rng)
+            self.subset = self._options.draw(self._model, self.links, self._rng)
             self._log_excess = self._log_excess_of(self._sum(self.links, self.subset, Extras.NONE))
         links = self.links.copy()
         moved = self.proposal.move(links, self._rng)
-        subset = self.subset.draw(links, self._model.beta, self._rng)
+        subset = self._options.draw(self._model, links, self._rng)
         sums = self._sum(links, subset, extras)
         log_excess = self._log_excess_of(sums)
         chance = self.rule.chance(log_excess, self._log_excess)

@@ -2,12 +2,20 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from hpcsubset.errors import InputError
+from hpcsubset.physics.model import Model
+from hpcsubset.physics.su3 import Links
+from hpcsubset.physics.subsets import Subset
 from hpcsubset.sampling.ensembles import ENSEMBLES, SUBSET, Ensemble
 
 USUAL = ("condensate", "density", "plaquette", "polyakov", "sign")
 SWITCHES = ("canonical", "susceptibility", "number_susceptibility", "polyakov_susceptibility")
 """What is measured by default, and what has a flag of its own."""
+
+UNFLAGGED = ("hits", "route", "ordered_draws")
+"""The options that no flag sets. A run keeps those that it began with."""
 
 
 @dataclass(frozen=True)
@@ -23,9 +31,9 @@ class ChainOptions:
     susceptibility: bool = False
     number_susceptibility: bool = False
     polyakov_susceptibility: bool = False
-    # Of the phase-quenched proposal. No flag sets them, but a run keeps those that it began with.
-    hits: int = 0  # on a link in one visit; 0 for the usual number
-    route: str = "auto"  # the order of the sites in a sweep
+    hits: int = 0  # of the phase-quenched proposal on a link in one visit; 0 for the usual number
+    route: str = "auto"  # the order of the sites in its sweep
+    ordered_draws: bool = True  # as in `draw`
 
     def __post_init__(self) -> None:
         if self.ensemble not in ENSEMBLES:
@@ -47,3 +55,9 @@ class ChainOptions:
     def asked(self) -> set[str]:
         """All that is to be measured."""
         return {*self.observables, *(name for name in SWITCHES if getattr(self, name))}
+
+    def draw(self, model: Model, links: Links, rng: np.random.Generator) -> Subset:
+        """The subset of a step. It is ordered only if that cannot change the sampled weight."""
+        subset = model.subset.draw(links, model.beta, rng)
+        is_free = self.ordered_draws and self.sampled.is_same_for_all_subsets
+        return subset.ordered(links) if is_free else subset

@@ -68,6 +68,25 @@ def test_for_the_sign_auto_takes_a_subset_that_cuts_its_variance_a_thousand_time
     assert 0 < point.options.updates <= 1024
 
 
+@pytest.mark.slow
+def test_the_order_of_the_sites_cuts_the_variance_of_the_sign():
+    model = model_of("4x4x4x4", subset="reflected:4096", **POINT)
+    rng, engine, updater = (
+        np.random.default_rng(1),
+        make_engine(model),
+        link_updater(model, choose(None)),
+    )
+    links, squares = hot_links(model.lattice, rng), []
+    for _ in range(2020):
+        updater.update(links, rng, 256, 3, 1.0)
+        plain = model.subset.draw(links, model.beta, rng)
+        both = (sum_alone(engine, links, x, Extras.NONE) for x in (plain, plain.ordered(links)))
+        squares.append([abs(sums.sigma / sums.abs_mean) ** 2 for sums in both])
+    before, after = np.mean(squares[20:], axis=0)
+    print(f"gain: {before / after:.2f}")
+    assert before > 1.15 * after
+
+
 def test_the_benchmark_times_both_chains():
     found = tuned_step(CASES[-1], "auto", 0.2, "2x2x2x2")
     assert found.effort == pytest.approx(found.step_seconds)

@@ -45,6 +45,19 @@ def test_without_the_coin_it_does_not(lattice):
     assert redrawn_gap(lattice, turns_the_coins=False) > 0.1
 
 
+@pytest.mark.parametrize("lattice", ["8x4", "4x4x4", "4x4x4x2"])
+def test_all_members_agree_on_the_order(lattice):
+    links, plain = drawn(lattice, 16)
+    subset = plain.ordered(links)
+    assert subset.sites != plain.sites
+    coins = dict(zip(plain.sites, plain.backwards, strict=True))
+    assert dict(zip(subset.sites, subset.backwards, strict=True)) == coins
+    for member, choices in zip(members(links, subset), subset.choices(np.arange(16)), strict=True):
+        turned = dict(zip(subset.sites, np.logical_xor(subset.backwards, choices), strict=True))
+        again = replace(plain, backwards=tuple(turned[site] for site in plain.sites))
+        assert again.ordered(member).sites == subset.sites
+
+
 def test_the_coins_are_fair_and_the_draw_ignores_the_field():
     subsets = [drawn("8x4", 16, seed)[1] for seed in range(200)]
     coins = np.array([subset.backwards for subset in subsets])

@@ -111,6 +111,7 @@ def test_a_released_run_keeps_its_sweep_and_a_new_one_stores_its_own(tmp_path):
     hpcsubset.run(lattice="2x2x2", subset="none", steps=1, warmup=0)
     old, new = (read_description(name).points[0].options for name in ("reflected.h5", "run.h5"))
     assert [(each.hits, each.route) for each in (old, new)] == [(4, "folded"), (4, "shells")]
+    assert (old.ordered_draws, new.ordered_draws) == (False, True)
 
 
 def test_only_where_the_default_subset_is_refused_does_a_run_take_auto():

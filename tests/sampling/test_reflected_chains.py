@@ -65,6 +65,20 @@ def test_they_agree_with_another_code_in_four_dimensions():
     assert_agrees(history, "anti_polyakov", 0.0602, 0.0010, within=0.002)
 
 
+@pytest.mark.parametrize(
+    ("options", "is_ordered"),
+    [
+        ({"ensemble": "phase-quenched"}, True),
+        ({"ensemble": "phase-quenched", "ordered_draws": False}, False),
+        ({"ensemble": "subset"}, False),
+    ],
+)
+def test_the_draws_are_ordered_only_where_that_changes_nothing_but_the_noise(options, is_ordered):
+    chain = new_chain("8x4", mu=0.3, subset="reflected:16", warmup=0, **options)
+    sample(chain, 1)
+    assert (chain.subset == chain.subset.ordered(chain.links)) == is_ordered
+
+
 @pytest.mark.mpirun
 def test_a_run_stopped_inside_a_subset_goes_on_bit_for_bit_on_two_ranks(tmp_path):
     model = model_of("12x6", mu=0.3, mass=0.1, beta=4.0, subset="reflected:2^18")

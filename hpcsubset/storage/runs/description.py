@@ -18,13 +18,13 @@ from hpcsubset.inputs.values import MAX_POINTS, whole
 from hpcsubset.physics.model import Model
 from hpcsubset.physics.su3 import Links
 from hpcsubset.sampling.ensembles import PHASE_QUENCHED, SUBSET
-from hpcsubset.sampling.options import SWITCHES, USUAL, ChainOptions
+from hpcsubset.sampling.options import SWITCHES, UNFLAGGED, USUAL, ChainOptions
 from hpcsubset.storage.files import LimitError, parse_json
 
 ChainKey = tuple[int, int]  # the numbers of the point and of the chain
 ROW_LABELS = ("chain", "step")  # the first columns of a history, before its measurements
 
-_CHAIN_KEYS = ("ensemble", "proposal", "warmup", "updates", *SWITCHES, "hits", "route")
+_CHAIN_KEYS = ("ensemble", "proposal", "warmup", "updates", *SWITCHES, *UNFLAGGED)
 _POINT_KEYS = ("steps", "chains", "engine")
 _JOB_KEYS = ("started", "host", "ranks", "instruction_set", "versions")
 _RUN_KEYS = ("seed", "start", "save_links_every", "checkpoint_every")
@@ -63,8 +63,8 @@ class Request:
 
     def as_asked(self) -> dict[str, Any]:
         """The parameters as the user gave them, without any choice of the program."""
-        chosen = {name: AUTO[name] for name in self.automatic} | {"hits": 0, "route": "auto"}
-        return Request.parameters(self) | chosen
+        chosen = {name: AUTO[name] for name in self.automatic}
+        return Request.parameters(self) | chosen | _written(ChainOptions(), UNFLAGGED)
 
     def left_to_program(self) -> frozenset[str]:
         """The keys of AUTO that are chosen, or are still to be."""
@@ -189,11 +189,9 @@ def _stored_point(given: Mapping[str, Any]) -> Request:
     if (request := Request.from_parameters(given)).model.subset.is_automatic:
         return request
     if "hits" not in given:  # those of the releases that did not store them
-        sweep: dict[str, Any] = {
-            "hits": min(4 + request.model.lattice.volume // 128, 16),
-            "route": "folded",
-        }
-        request = replace(request, options=replace(request.options, **sweep))
+        hits = min(4 + request.model.lattice.volume // 128, 16)
+        options = replace(request.options, hits=hits, route="folded", ordered_draws=False)
+        request = replace(request, options=options)
     point = Point(**vars(request), subset_reason=given.get("subset_reason", ""))
     return point if "automatic" in given else replace(point, automatic=_defaults_of(point))
 

@@ -8,7 +8,7 @@ import pytest
 from hpcsubset.inputs.options import keys_of
 from hpcsubset.physics.lattice import Lattice
 from hpcsubset.physics.model import PARAMETERS, Model
-from hpcsubset.sampling.options import ChainOptions
+from hpcsubset.sampling.options import UNFLAGGED, ChainOptions
 from hpcsubset.storage.runs import description
 from hpcsubset.storage.runs.description import Description, Point
 
@@ -30,7 +30,7 @@ def test_every_option_of_a_chain_is_stored(name):
 
 
 def test_every_parameter_and_option_has_a_flag():
-    options = {each.name for each in fields(ChainOptions)} - {"hits", "route"}
+    options = {each.name for each in fields(ChainOptions)} - {*UNFLAGGED}
     assert keys_of("run").keys() >= {*PARAMETERS, *options}
 
 

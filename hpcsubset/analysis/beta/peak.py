@@ -172,8 +172,7 @@ def sign_of_half(pool: Pool, beta: float, side: int) -> Fluctuations:
     At a peak they are one of the two phases, and noise in their sign would feign its weight.
     """
     weights = pool.weights(beta)
-    shares = weights * pool.sign_sums
-    weights *= side * (pool.energies - shares @ pool.energies / shares.sum()) > 0
+    weights *= side * pool.centred(weights) > 0
     units = weights / (weights @ pool.step_sums or math.nan)
     value = float(units @ pool.sign_sums)
     return pool.fluctuations(value, (units, pool.signs), (-value * units, None))
@@ -200,8 +199,7 @@ def fisher_zero(pool: Pool, beta: float, variance: float) -> tuple[Estimate, Est
         return None
     zero = complex(zero.real, abs(zero.imag))
     weights = pool.weights(zero)
-    shares = np.abs(weights) * pool.sign_sums
-    energies = pool.energies - shares @ pool.energies / shares.sum()
+    energies = pool.centred(np.abs(weights))
     slope = weights * energies @ pool.sign_sums
     shift = -weights / slope  # of the zero, by a step of sign 1
     terms = (-(shift * energies).real, pool.signs), (-pool.weights(zero.real), None)

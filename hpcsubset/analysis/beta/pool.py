@@ -103,6 +103,11 @@ class Pool:
         weights = np.exp(exponents - exponents.real.max())
         return np.asarray(weights / (np.abs(weights) @ self.step_sums))
 
+    def centred(self, weights: Reals) -> Reals:
+        """The energies, from the full theory's mean with these weights."""
+        shares = weights * self.sign_sums
+        return np.asarray(self.energies - shares @ self.energies / shares.sum())
+
     def gaps(self) -> list[tuple[float, float]]:
         """The neighbouring betas between which too few samples could belong to either side."""
         below = self.shares.cumsum(axis=0)
@@ -136,8 +141,8 @@ class Pool:
 
     def passages(self, beta: float) -> int:
         """How often a chain has crossed the middle of the full theory's histogram at this beta."""
-        shares = self.weights(beta) * self.sign_sums
-        gaps = self.energies - shares @ self.energies / shares.sum()
+        weights = self.weights(beta)
+        shares, gaps = weights * self.sign_sums, self.centred(weights)
         sides = np.sign(gaps) * (gaps**2 > _MIDDLE**2 * (shares @ gaps**2) / shares.sum())
         visits = (sides[cells] for cells in self.cells.values())
         return count_changes(each[each != 0] for each in visits)

@@ -86,13 +86,14 @@ def transition_job(
             return found
 
         while not reason:
-            points, logbook = ranks.on_root(partial(plan, earlier))
-            if logbook.finished:
+            planned = ranks.on_root(partial(plan, earlier))
+            if planned.logbook.finished:
                 break
-            show = progress and _in_steps(progress, planner, Round(points, logbook))
-            ran = run_job(settings.of_round(points), show, note=note, communicator=ranks, stop=stop)
-            reason, earlier = ran.reason or stop.agreed(ranks), logbook
-        results = ranks.on_root(partial(_results, settings, planner, logbook))
+            runs = settings.of_round(planned.points)
+            show = progress and _in_steps(progress, planner, planned)
+            ran = run_job(runs, show, note=note, communicator=ranks, stop=stop)
+            reason, earlier = ran.reason or stop.agreed(ranks), planned.logbook
+        results = ranks.on_root(partial(_results, settings, planner, planned.logbook))
     seconds = ranks.broadcast(time.monotonic() - began)
     return TransitionOutcome(not reason, reason, settings.given["seed"], seconds, *results, output)
 
@@ -129,12 +130,12 @@ def _in_steps(progress: Progress, planner: Planner, planned: Round) -> Progress:
     """For one round. That weights its steps by their cost, in a unit that the next one changes."""
     before = sum(scan.steps for scan in planner.scans)
     after = sum(point.chains * point.steps for point in planned.points)
-    work = None
+    expected, work = max(planned.logbook.expected_steps, after), None
 
     def show(done: float, total: int) -> None:
         nonlocal work
         work = work or total - done
         left = (after - before) * (total - done) / (work or 1)
-        progress(after - left, max(planned.logbook.expected_steps, after))
+        progress(after - left, expected)
 
     return show

@@ -74,7 +74,7 @@ class BetaScan:
 
     @cached_property
     def steps(self) -> int:
-        return sum(chain.steps for point in self.points for chain in point.chains)
+        return sum(point.steps for point in self.points)
 
     def pools(self, name: str = "plaquette") -> list[Pool]:
         """Of the chains that have measured this observable."""

@@ -22,6 +22,15 @@ from support.chains import model_of
 POINT = {"mass": 0.05, "beta": 4.6, "mu": 0.4}
 
 
+def fields(model, count, updates):
+    """Of a phase-quenched chain, each with a draw of the subset."""
+    rng, updater = np.random.default_rng(1), link_updater(model, choose(None))
+    links = hot_links(model.lattice, rng)
+    for _ in range(count):
+        updater.update(links, rng, updates, 3, 1.0)
+        yield links, model.subset.draw(links, model.beta, rng)
+
+
 @pytest.mark.parametrize(("extents", "gain"), [((4, 4, 4, 4), 1.45), ((4, 6, 6, 6), 2)])
 def test_shells_need_far_fewer_products_than_the_folded_order(extents, gain):
     lattice = Lattice(extents)
@@ -54,15 +63,9 @@ def test_for_the_sign_auto_takes_a_subset_that_cuts_its_variance_a_thousand_time
     point = choose_subset(
         Request(model_of("4x4x4x4", subset="auto", **POINT), options=options), "auto"
     )
-    model, rng, ratios = point.model, np.random.default_rng(1), []
-    links, updater, engine = (
-        hot_links(model.lattice, rng),
-        link_updater(model, choose(None)),
-        make_engine(model),
-    )
-    for _ in range(50):
-        updater.update(links, rng, 1024, 3, 1.0)
-        sums = sum_alone(engine, links, model.subset.draw(links, model.beta, rng), Extras.NONE)
+    engine, ratios = make_engine(point.model), []
+    for links, subset in fields(point.model, 50, 1024):
+        sums = sum_alone(engine, links, subset, Extras.NONE)
         ratios.append(sums.sigma.real / sums.abs_mean)
     assert np.var(ratios[10:]) < 0.5 / 1000
     assert 0 < point.options.updates <= 1024
@@ -71,15 +74,8 @@ def test_for_the_sign_auto_takes_a_subset_that_cuts_its_variance_a_thousand_time
 @pytest.mark.slow
 def test_the_order_of_the_sites_cuts_the_variance_of_the_sign():
     model = model_of("4x4x4x4", subset="reflected:4096", **POINT)
-    rng, engine, updater = (
-        np.random.default_rng(1),
-        make_engine(model),
-        link_updater(model, choose(None)),
-    )
-    links, squares = hot_links(model.lattice, rng), []
-    for _ in range(2020):
-        updater.update(links, rng, 256, 3, 1.0)
-        plain = model.subset.draw(links, model.beta, rng)
+    engine, squares = make_engine(model), []
+    for links, plain in fields(model, 2020, 256):
         both = (sum_alone(engine, links, x, Extras.NONE) for x in (plain, plain.ordered(links)))
         squares.append([abs(sums.sigma / sums.abs_mean) ** 2 for sums in both])
     before, after = np.mean(squares[20:], axis=0)

@@ -9,7 +9,6 @@ import shlex
 import signal
 import subprocess
 import sys
-import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -19,7 +18,7 @@ from hpcsubset.cli.main import main
 from hpcsubset.parallel.watchdog import VARIABLE
 from hpcsubset.storage.runs.run_file import read_description
 
-from support.launch import environment, finish, kill, mpirun, pid_of_rank, wait_for
+from support.launch import comes_true, environment, finish, kill, mpirun, pid_of_rank, wait_for
 from support.namespaces import entering, private_host
 from support.runs import contents, steps_done
 
@@ -55,10 +54,11 @@ class Hosts:
 
     def wait_for_cable(self):
         """The kernel takes up to a second to call a link running, and MPI cannot start before."""
-        deadline = time.monotonic() + 30
-        while not all("state UP" in self.call(name, "ip link show cable") for name in ADDRESSES):
-            assert time.monotonic() < deadline, "the cable has not come up"
-            time.sleep(0.1)
+
+        def is_up():
+            return all("state UP" in self.call(name, "ip link show cable") for name in ADDRESSES)
+
+        assert comes_true(is_up, 30, pause=0.1), "the cable has not come up"
 
     @contextmanager
     def job(self, names, line, **env):
@@ -135,10 +135,7 @@ def test_a_job_whose_cable_is_cut_ends_itself_at_a_stop(hosts):
         hosts.call("right", "ip link set cable down")
         for pid in ranks:  # as the scheduler's daemon on each host would
             os.kill(pid, signal.SIGUSR1)
-        deadline = time.monotonic() + 30
-        while not all(map(has_ended, ranks)):
-            assert time.monotonic() < deadline, "a rank has outlived its time-out"
-            time.sleep(0.1)
+        assert comes_true(lambda: all(map(has_ended, ranks)), 30), "a rank outlived its time-out"
         kill(process)  # mpirun itself still waits for the other host
         job = finish(process)
     hosts.call("right", "ip link set cable up")

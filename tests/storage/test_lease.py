@@ -12,6 +12,7 @@ from hpcsubset.errors import InputError, SharedError
 from hpcsubset.storage import lease
 from hpcsubset.storage.lease import Lease
 
+from support.launch import comes_true
 from support.runs import run_alone, settings, steps_done
 
 
@@ -131,10 +132,7 @@ def test_a_job_that_has_slept_is_as_young_as_one_that_has_just_resumed(tmp_path,
     with Lease(tmp_path / "run.h5") as own:
         time.sleep(0.05)
         monkeypatch.setattr(time, "time", lambda now=time.time: now() + 3600)
-        deadline = time.monotonic() + 20
-        while own.holder().age > 60 and time.monotonic() < deadline:
-            time.sleep(0.01)
-        assert own.holder().age < 60
+        assert comes_true(lambda: own.holder().age < 60, 20)
         own.check()
 
 

@@ -109,12 +109,24 @@ def kill(process):
         process.wait()
 
 
-def wait_for(condition, process, timeout=60):
-    """Poll `condition` while a started job goes on."""
+def comes_true(condition, timeout, pause=0.02):
     deadline = time.monotonic() + timeout
     while not condition():
-        assert process.poll() is None, f"the job ended early: {finish(process)}"
         if time.monotonic() > deadline:
-            kill(process)
-            pytest.fail(f"the job did not get there in time: {finish(process)}")
-        time.sleep(0.02)
+            return False
+        time.sleep(pause)
+    return True
+
+
+def wait_for(condition, process, timeout=60):
+    """Poll `condition` while a started job goes on."""
+
+    def is_there():
+        if condition():
+            return True
+        assert process.poll() is None, f"the job ended early: {finish(process)}"
+        return False
+
+    if not comes_true(is_there, timeout):
+        kill(process)
+        pytest.fail(f"the job did not get there in time: {finish(process)}")

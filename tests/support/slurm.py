@@ -5,10 +5,10 @@ import pwd
 import shutil
 import subprocess
 import tempfile
-import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from support.launch import comes_true
 from support.namespaces import LIFETIME, entering, private_host
 
 USER = pwd.getpwnam("nobody")
@@ -91,10 +91,7 @@ class Slurm:
         return dict(field.split("=", 1) for field in fields if "=" in field)
 
     def wait_for(self, condition, timeout=300):
-        deadline = time.monotonic() + timeout
-        while not condition():
-            assert time.monotonic() < deadline, self.logs()
-            time.sleep(0.5)
+        assert comes_true(condition, timeout, pause=0.5), self.logs()
 
     def logs(self):
         paths = sorted(self.home.rglob("*.log"))
